@@ -1,0 +1,1 @@
+"""Reconstruct the tissue between spatial transcriptomics slices."""

@@ -1,0 +1,1 @@
+"""The static problem: a sparse transport plan between two slices."""

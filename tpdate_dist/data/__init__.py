@@ -1,0 +1,1 @@
+"""Input, preprocessing, storage and simulated data."""

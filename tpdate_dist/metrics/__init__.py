@@ -1,0 +1,1 @@
+"""Scores of a predicted slice against a measured one."""

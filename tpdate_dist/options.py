@@ -1,0 +1,118 @@
+"""The kinds of value that an option can take, each read alike from text, YAML and Python."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import Field, dataclass, field
+from numbers import Real
+from typing import Any
+
+from tpdate_dist.errors import InputError
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`read` returns the clean value or raises ValueError; `wanted` says what it accepts."""
+
+    read: Callable[[Any], Any]
+    wanted: str
+    metavar: str | None = None
+    many: bool = False
+
+
+def option(default: Any, kind: Kind, stage: str | None, text: str) -> Any:
+    """Declare a field of the settings."""
+    return field(default=default, metadata={"kind": kind, "stage": stage, "help": text})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def convert(declared: Field[Any], value: Any) -> Any:
+    kind = declared.metadata["kind"]
+    try:
+        return kind.read(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{flag(declared.name)} is {value!r}. Give {kind.wanted}.") from None
+
+
+def choice(*names: str) -> Kind:
+    def read(value: Any) -> str:
+        return names[names.index(value)]
+
+    return Kind(read, "one of " + ", ".join(names), "{" + ",".join(names) + "}")
+
+
+def _number(value: Any, *, least: float = -math.inf, strict: bool = False) -> float:
+    number = float(value)
+    too_small = number <= least if strict else number < least
+    if isinstance(value, bool) or not math.isfinite(number) or too_small:
+        raise ValueError(value)
+    return number
+
+
+def _whole(value: Any, least: int) -> int:
+    number = _number(value, least=least)
+    if not number.is_integer() or number >= 2**31:
+        raise ValueError(value)
+    return int(number)
+
+
+def _truth(value: Any) -> bool:
+    return ("false", "true", "no", "yes").index(str(value).lower()) % 2 == 1
+
+
+def _time(value: Any) -> float | str:
+    return _number(value) if isinstance(value, Real) else os.fspath(value)
+
+
+def _weights(value: Any) -> tuple[float, float]:
+    if isinstance(value, Mapping):
+        if not set(value) <= {"eta", "lam"}:
+            raise ValueError(value)
+        value = (value.get("eta", 1), value.get("lam", 0))
+    eta, lam = value.split(",") if isinstance(value, str) else value
+    return _number(eta, least=0, strict=True), _number(lam, least=0)
+
+
+def _lagrangian(value: Any) -> Any:
+    if isinstance(value, str | Mapping) or hasattr(value, "action"):
+        return value
+    raise ValueError(value)
+
+
+def _items(value: Any) -> Iterable[Any]:
+    return value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _several(read: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
+    return lambda value: tuple(read(item) for item in _items(value))
+
+
+def _mapping(read: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
+    def read_all(value: Any) -> dict[str, Any]:
+        if isinstance(value, Mapping):
+            return {str(key): read(item) for key, item in value.items()}
+        return read_all(dict(str(item).rsplit("=", 1) for item in _items(value)))
+
+    return read_all
+
+
+TEXT = Kind(os.fspath, "text", "NAME")
+TEXTS = Kind(_several(os.fspath), "one or more names", "NAME", many=True)
+TIMES = Kind(_several(_time), "numbers or time labels", "T", many=True)
+FLAG = Kind(_truth, "true or false")
+COUNT = Kind(lambda value: _whole(value, 1), "a whole number of 1 or more", "N")
+SEED = Kind(lambda value: _whole(value, 0), "a whole number from 0 to 2147483647", "S")
+POSITIVE = Kind(lambda value: _number(value, least=0, strict=True), "a number above 0", "V")
+NON_NEGATIVE = Kind(lambda value: _number(value, least=0), "a number of 0 or more", "V")
+NUMBER_MAP = Kind(_mapping(_number), "pairs such as 12h=0.5 2d=2", "LABEL=V", many=True)
+FLAG_MAP = Kind(_mapping(_truth), "pairs such as 20DPI=yes", "T=yes|no", many=True)
+WEIGHT_MAP = Kind(
+    _mapping(_weights),
+    "pairs such as protein=2,0 with η above 0 and λ of 0 or more",
+    "NAME=ETA,LAM",
+    many=True,
+)
+LAGRANGIAN = Kind(_lagrangian, "a Lagrangian, or its name as module:attribute", "MODULE:NAME")

@@ -1,0 +1,154 @@
+"""The one validated object behind the flags, the job file and the Python keywords."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any, Self
+
+from tpdate_dist import options as kinds
+from tpdate_dist.errors import InputError
+from tpdate_dist.options import option
+
+METHODS = ("tpdate", "ot-cfm", "gw-cfm", "fgw-cfm", "qot-straight")
+
+Time = float | str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of a fit. Each names the first stage whose result depends on it."""
+
+    time_key: str = option("time", kinds.TEXT, "prepare", "obs column of times or depths")
+    times: tuple[Time, ...] = option((), kinds.TIMES, "prepare", "one time for each input")
+    time_map: Mapping[str, float] | None = option(
+        None, kinds.NUMBER_MAP, "prepare", "the number that each time label stands for"
+    )
+    hold_out: tuple[Time, ...] = option(
+        (), kinds.TIMES, "prepare", "slices kept out of the fit, to score it on"
+    )
+    spatial_key: str = option("spatial", kinds.TEXT, "prepare", "obsm entry of 2 or 3 coordinates")
+    spatial_columns: tuple[str, ...] = option(
+        (), kinds.TEXTS, "prepare", "2 or 3 obs columns of coordinates, instead of an obsm entry"
+    )
+    coordinates: tuple[str, ...] = option(
+        (), kinds.TEXTS, "prepare", "one coordinates file for each CSV or TSV file of counts"
+    )
+    table: str | None = option(None, kinds.TEXT, "prepare", "table of a SpatialData store")
+    features: str | None = option(
+        None, kinds.TEXT, "prepare", "obsm entry, or X, to take as it is instead of computing PCs"
+    )
+    layer: str | None = option(None, kinds.TEXT, "prepare", "layer to read instead of X")
+    expression: str = option(
+        "auto", kinds.choice("auto", "counts", "log", "scaled"), "prepare", "what the values are"
+    )
+    drop_invalid: bool = option(
+        False, kinds.FLAG, "prepare", "drop cells that have NaN or infinite values"
+    )
+    label_key: tuple[str, ...] = option(
+        (), kinds.TEXTS, "prepare", "obs columns to carry to predicted cells"
+    )
+    n_genes: int = option(1500, kinds.COUNT, "prepare", "number of variable genes")
+    n_pcs: int = option(50, kinds.COUNT, "prepare", "number of principal components")
+    scale: str = option(
+        "unit", kinds.choice("unit", "none"), "prepare", "unit: scale positions into [-1, 1]"
+    )
+    modalities: Mapping[str, tuple[float, float]] | None = option(
+        None, kinds.WEIGHT_MAP, "prepare", "η and λ for 'features' or for further obsm entries"
+    )
+
+    align: str | None = option(
+        None,
+        kinds.choice("keep", "rigid", "mirror", "none"),
+        "align",
+        "keep (default): follow the tissue's turn; rigid: each slice has a frame of its own; "
+        "mirror: and may be turned over; none: no rigid step",
+    )
+    flip: Mapping[str, bool] | None = option(
+        None,
+        kinds.FLAG_MAP,
+        "align",
+        "overrule whether a slice is turned over against the first, with --align mirror",
+    )
+    preset: str | None = option(
+        None, kinds.choice("paper"), "align", "the paper's recipe, with none of our additions"
+    )
+    seed: int = option(0, kinds.SEED, "align", "seed of every random choice")
+
+    method: str = option("tpdate", kinds.choice(*METHODS), "couple", "coupling and path")
+    eta: float | None = option(
+        None, kinds.POSITIVE, "couple", "η, the weight of spatial motion (default: from the data)"
+    )
+    lam: float | None = option(
+        None, kinds.NON_NEGATIVE, "couple", "λ, the weight of spatial distortion (default: η)"
+    )
+    lagrangian: Any = option(
+        None, kinds.LAGRANGIAN, "couple", "spatial Lagrangian to use instead of the fusion"
+    )
+    growth: bool = option(False, kinds.FLAG, "couple", "let mass grow and die")
+    total_mass: Mapping[str, float] | None = option(
+        None, kinds.NUMBER_MAP, "couple", "each slice's total mass (default: its number of cells)"
+    )
+    tolerance: float = option(
+        0.005, kinds.POSITIVE, "couple", "largest relative gap of a plan above its lower bound"
+    )
+    neighbours: int | None = option(
+        None, kinds.COUNT, "couple", "K, the edges sought for each cell in a search"
+    )
+    rounds: int | None = option(None, kinds.COUNT, "couple", "most Frank-Wolfe rounds")
+
+    steps: int = option(3000, kinds.COUNT, "train", "training steps")
+    batch_size: int = option(256, kinds.COUNT, "train", "pairs in a step, over all workers")
+
+    engine: str = option("auto", kinds.choice("auto", "local", "ray"), None, "where to compute")
+    address: str | None = option(None, kinds.TEXT, None, "address of a running Ray cluster")
+    workers: int | None = option(None, kinds.COUNT, None, "coupling shards and training workers")
+    device: str = option("auto", kinds.choice("auto", "cpu", "cuda"), None, "where to train")
+    chunk_cells: int = option(4096, kinds.COUNT, None, "cells read at a time while preparing")
+    tracking_uri: str | None = option(
+        None, kinds.TEXT, None, "MLflow server or database, or 'none' (default: SQLite in the run)"
+    )
+    quiet: bool = option(False, kinds.FLAG, None, "show no progress")
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is None or (isinstance(value, list | tuple) and not value):
+                value = field.default
+            else:
+                value = kinds.convert(field, value)
+            object.__setattr__(self, field.name, value)
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        if self.flip and self.alignment != "mirror":
+            raise InputError("--flip overrules a mirror alignment. Add --align mirror.")
+        if self.total_mass and not self.growth:
+            raise InputError("--total-mass matters only when mass may change. Add --growth.")
+        if self.total_mass and min(self.total_mass.values()) <= 0:
+            raise InputError("--total-mass has a value of 0 or less. Give positive masses.")
+        if self.address and self.engine == "local":
+            raise InputError("--address names a cluster, but --engine is local. Drop one of them.")
+        if self.lagrangian is not None and (self.eta is not None or self.lam is not None):
+            raise InputError(
+                "--eta and --lam weigh the default Lagrangian, which --lagrangian replaces. "
+                "Give the weights to that Lagrangian instead."
+            )
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> Self:
+        """Build from keywords, refusing an unknown one with the nearest valid name."""
+        names = [field.name for field in fields(cls)]
+        for name in options:
+            if name not in names:
+                nearest = get_close_matches(name, names, n=1, cutoff=0)[0]
+                raise InputError(f"There is no option {name!r}. Did you mean {nearest!r}?")
+        return cls(**options)
+
+    @property
+    def alignment(self) -> str:
+        """`align`, or its default: the paper has no rigid step."""
+        return self.align or ("none" if self.preset == "paper" else "keep")
+
+    def of_stage(self, stage: str) -> dict[str, Any]:
+        """The options that `stage` is the first to depend on."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.metadata["stage"] == stage}

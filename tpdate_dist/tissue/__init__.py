@@ -1,0 +1,1 @@
+"""What happens to a tissue as a whole: rigid motion and growth."""
