@@ -10,3 +10,12 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"the real data sets are not at {folder}")
     return folder
+
+
+@pytest.fixture(scope="session")
+def ray_cluster():
+    """One embedded Ray with 4 CPUs, which `open_engine` finds and leaves running."""
+    from tpdate_dist.cluster.embedded import embedded_ray
+
+    with embedded_ray(cpus=4):
+        yield

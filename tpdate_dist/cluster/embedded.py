@@ -1,0 +1,106 @@
+"""A private Ray on this machine, which contacts nothing and listens only on loopback."""
+
+import os
+import secrets
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+import psutil
+import ray
+from ray._private import ray_constants
+from ray._private.node import Node
+from ray._raylet import AuthenticationTokenLoader
+
+from tpdate_dist.cluster.overrides import attributes, environment, skip
+from tpdate_dist.cluster.session import WORKER_VARIABLES, session
+from tpdate_dist.errors import InputError
+
+_LABEL = "tpdate-embedded"
+# Workers read their data from storage, so only small results pass through the object store.
+_OBJECT_STORE_BYTES = 512 << 20
+
+
+@contextmanager
+def embedded_ray(cpus: int) -> Iterator[None]:
+    """Run Ray with `cpus` CPUs for the length of the block, and leave no process behind."""
+    started: list[psutil.Process] = []
+    with ExitStack() as stack:
+        stack.enter_context(_private_token())
+        stack.callback(_kill, started)
+        others = set(psutil.Process().children())
+        with (
+            environment(_node_variables()),
+            # Otherwise Ray finds its address by probing a route to the internet.
+            attributes(ray_constants, ENABLE_RAY_CLUSTER=False),
+            # Even without a dashboard, the API server asks the metadata servers of three clouds
+            # where it runs. The autoscaler and the log forwarder only cost time and memory.
+            attributes(Node, start_api_server=skip, start_monitor=skip, start_log_monitor=skip),
+        ):
+            try:
+                stack.enter_context(
+                    session(
+                        address="local",
+                        num_cpus=cpus,
+                        labels={_LABEL: "true"},
+                        include_dashboard=False,
+                        object_store_memory=_OBJECT_STORE_BYTES,
+                        _metrics_export_port=_metrics_port(),
+                    )
+                )
+            finally:
+                started += set(psutil.Process().children()) - others
+        stack.callback(_add_descendants, started)
+        yield
+
+
+def is_embedded() -> bool:
+    """Whether the Ray that this driver or worker is connected to came from `embedded_ray`."""
+    return any(_LABEL in node["Labels"] for node in ray.nodes())
+
+
+def _node_variables() -> dict[str, str]:
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    return WORKER_VARIABLES | {
+        "PYTHONPATH": os.pathsep.join(os.path.abspath(folder) for folder in sys.path),
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_metrics_report_interval_ms": "2000",
+        "GLOO_SOCKET_IFNAME": loopback,
+        "NCCL_SOCKET_IFNAME": loopback,
+    }
+
+
+def _metrics_port() -> int | None:
+    port = os.environ.get("TPDATE_METRICS_PORT")
+    if not port:
+        return None
+    if not (port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"TPDATE_METRICS_PORT is {port!r}. Give a port from 1 to 65535.")
+    return int(port)
+
+
+@contextmanager
+def _private_token() -> Iterator[None]:
+    """Keep other users of the machine out. Ray would store its own token in the home folder."""
+    loader = AuthenticationTokenLoader.instance()
+    with environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+        loader.reset_cache()
+        try:
+            yield
+        finally:
+            loader.reset_cache()
+
+
+def _add_descendants(processes: list[psutil.Process]) -> None:
+    for process in list(processes):
+        with suppress(psutil.NoSuchProcess):
+            processes += process.children(recursive=True)
+
+
+def _kill(processes: list[psutil.Process]) -> None:
+    """Ray's workers and agents outlive `ray.shutdown` by some seconds."""
+    _add_descendants(processes)
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()

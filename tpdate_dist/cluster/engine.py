@@ -1,0 +1,114 @@
+"""Where a run computes: in this process, on an embedded Ray, or on a Ray cluster.
+
+Ray is imported only once it has been chosen.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
+
+from tpdate_dist.errors import InputError
+from tpdate_dist.settings import Settings
+
+LARGE_SLICE = 50_000
+_MOST_DEFAULT_WORKERS = 8
+_MOST_WORKERS_PER_CORE = 4
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Holds no connection, so it can be sent to a Tune trial or be built in one.
+
+    `name` is "local" or "ray". `workers` counts threads on the first and CPUs on the second;
+    `explicit` says that the user chose that number.
+    """
+
+    name: str
+    workers: int
+    embedded: bool = False
+    explicit: bool = False
+
+    def map(self, fn: Callable[..., Result], args: Sequence[tuple[Any, ...]]) -> list[Result]:
+        """`[fn(*arg) for arg in args]` as Dask tasks. On Ray, each waits for one free CPU."""
+        # Bound beforehand, because Dask would take containers apart in search of its own keys.
+        calls = [partial(fn, *arg) for arg in args]
+        if self.name == "ray":
+            from tpdate_dist.cluster.tasks import run_on_ray
+
+            return run_on_ray(calls)
+        tasks = [dask.delayed(call, traverse=False)() for call in calls]
+        if min(self.workers, len(tasks)) <= 1:
+            return list(dask.compute(*tasks, scheduler="synchronous"))
+        # Leaving the pool waits for running tasks, so none writes on after a failure.
+        with threadpool_limits(1), ThreadPoolExecutor(self.workers) as pool:
+            return list(dask.compute(*tasks, scheduler="threads", pool=pool))
+
+    def check_storage(self, url: str, inputs: Sequence[str] = ()) -> None:
+        """Raise an InputError naming the nodes that do not see the folder `url` or an input."""
+        if self.name == "ray" and not self.embedded:
+            from tpdate_dist.cluster.visibility import check_nodes_see
+
+            check_nodes_see(url, inputs)
+
+
+def cluster_address(settings: Settings) -> str | None:
+    """The cluster that the settings or RAY_ADDRESS name, if any."""
+    address = settings.address or os.environ.get("RAY_ADDRESS")
+    return None if settings.engine == "local" or address in ("", "local") else address
+
+
+def choose_engine(settings: Settings, cells: int) -> str:
+    """Resolve `auto`, given the number of cells in the largest slice."""
+    if settings.engine != "auto":
+        return settings.engine
+    on_ray = cluster_address(settings) or (settings.workers or 1) > 1 or cells > LARGE_SLICE
+    return "ray" if on_ray else "local"
+
+
+@contextmanager
+def open_engine(settings: Settings, cells: int) -> Iterator[Engine]:
+    """The engine for slices of at most `cells` cells. A Ray that is initialised stays running."""
+    explicit = settings.workers is not None
+    if choose_engine(settings, cells) == "local":
+        yield Engine("local", _workers_here(settings.workers), explicit=explicit)
+        return
+
+    import ray
+
+    from tpdate_dist.cluster import capacity
+    from tpdate_dist.cluster.embedded import embedded_ray, is_embedded
+    from tpdate_dist.cluster.remote import remote_ray
+
+    with ExitStack() as stack:
+        if not ray.is_initialized():
+            address = cluster_address(settings)
+            stack.enter_context(
+                remote_ray(address, settings.lagrangian)
+                if address
+                else embedded_ray(_workers_here(settings.workers))
+            )
+        workers = settings.workers or max(capacity.present("CPU"), 1)
+        capacity.require(workers)
+        yield Engine("ray", workers, embedded=is_embedded(), explicit=explicit)
+
+
+def _workers_here(asked: int | None) -> int:
+    if asked is None:
+        return min(CPU_COUNT, _MOST_DEFAULT_WORKERS)
+    limit = _MOST_WORKERS_PER_CORE * CPU_COUNT
+    if asked > limit:
+        raise InputError(
+            f"--workers is {asked}, but this machine has {CPU_COUNT} cores and runs at most "
+            f"{limit} workers. Give --workers {CPU_COUNT}, or the --address of a larger cluster."
+        )
+    return asked
