@@ -1,0 +1,80 @@
+"""From a method's name and the weights of the modalities to the Lagrangians of a fit."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.errors import InputError
+from tpdate_dist.lagrangians.fusion import Fusion
+from tpdate_dist.lagrangians.gromov import GromovWasserstein, StaticFusion
+from tpdate_dist.lagrangians.kinetic import Kinetic
+from tpdate_dist.lagrangians.protocol import Lagrangian
+from tpdate_dist.lagrangians.resolve import resolve
+from tpdate_dist.lagrangians.separated import Separated
+
+_OT_SHARE, _GW_SHARE = 0.7, 0.3
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The action of `coupling` decides the plan, and cells travel along it by `path`."""
+
+    coupling: Lagrangian
+    path: Lagrangian
+
+
+def choose(
+    method: str,
+    weights: Mapping[str, tuple[float, float]],
+    modalities: Mapping[str, slice],
+    custom: Any = None,
+) -> Choice:
+    """`weights` holds each modality's (η, λ). `custom` replaces the spatial Lagrangian."""
+    parts: dict[str, Lagrangian]
+    spatial_eta = weights["spatial"][0]
+    if method in ("tpdate", "qot-straight"):
+        parts = {name: _fusion(*weights[name]) for name in modalities}
+        if custom is not None:
+            parts["spatial"] = resolve(custom)
+    elif custom is not None:
+        raise InputError(
+            f"--method {method} has a Lagrangian of its own. "
+            "Drop --lagrangian, or use --method tpdate or qot-straight."
+        )
+    elif method == "ot-cfm":
+        parts = {name: Kinetic(weights[name][0]) for name in modalities}
+    elif method == "gw-cfm":
+        parts = {"spatial": GromovWasserstein(spatial_eta)}
+    elif method == "fgw-cfm":
+        parts = {name: Kinetic(_OT_SHARE * weights[name][0]) for name in modalities}
+        parts["spatial"] = StaticFusion(_OT_SHARE * spatial_eta, _GW_SHARE * spatial_eta)
+    else:
+        raise InputError(
+            f"There is no method {method!r}. Use tpdate, ot-cfm, gw-cfm, fgw-cfm or qot-straight."
+        )
+    coupling = Separated([(modalities[name], part) for name, part in parts.items()])
+    return Choice(coupling, coupling if method == "tpdate" else Kinetic())
+
+
+def _fusion(eta: float, lam: float) -> Lagrangian:
+    if lam == 0:
+        return Kinetic(eta)
+    return GromovWasserstein(lam) if eta == 0 else Fusion(eta, lam)
+
+
+def default_weights(
+    states: Iterable[Floats], modalities: Mapping[str, slice]
+) -> dict[str, tuple[float, float]]:
+    """(η, λ) that give each modality the features' total variance within a slice.
+
+    λ is η for the positions, and 0 for the rest.
+    """
+    variances = np.mean([np.var(cells, axis=0, dtype=float) for cells in states], axis=0)
+    totals = {name: float(variances[columns].sum()) for name, columns in modalities.items()}
+    reference = totals["features"] or 1.0
+    # Six digits, so that the order of a sum cannot change a fingerprint.
+    etas = {name: float(f"{reference / (totals[name] or reference):.6g}") for name in totals}
+    return {name: (eta, eta if name == "spatial" else 0.0) for name, eta in etas.items()}

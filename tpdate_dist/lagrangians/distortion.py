@@ -1,0 +1,62 @@
+"""The interaction of the fusion and of Gromov-Wasserstein, as a compiled average over partners."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from tpdate_dist.arrays import Floats, Ints
+
+_DEGREE = 7
+
+
+@dataclass(frozen=True)
+class Distortion:
+    """λ [(r₁ − r₀)² + r₀ r₁ h(α)], where h is the price of turning by α.
+
+    h vanishes like α⁴ and is smooth in s = 1 − cos(α/2), so it is kept as s² times the polynomial
+    with `coefficients` (lowest first), and the inner loop needs no trigonometry.
+    """
+
+    lam: float
+    coefficients: tuple[float, ...] = ()
+    compiled: ClassVar[bool] = True
+
+    @classmethod
+    def fit(cls, lam: float, h: Callable[[Floats], Floats]) -> Self:
+        series = Chebyshev.interpolate(lambda s: h(2 * np.arccos(1 - s)) / s**2, _DEGREE, [0, 1])
+        return cls(lam, tuple(map(float, series.convert(kind=Polynomial).coef)))
+
+    @classmethod
+    def on_line(cls, lam: float) -> Self:
+        """λ (q₁ − q₀)²: in one dimension α is 0 or π, and h(π) = 4."""
+        return cls(lam, (4.0,))
+
+    def mean(
+        self,
+        source: Floats,
+        target: Floats,
+        rows: Ints,
+        cols: Ints,
+        y0: Floats,
+        y1: Floats,
+        weights: Floats,
+    ) -> Floats:
+        # Numba takes long to import, and sampling and prediction have no use for it.
+        from tpdate_dist.lagrangians import kernels
+
+        kernel = kernels.mean_in_space if source.shape[1] in (2, 3) else kernels.mean_in_general
+        coefficients = np.zeros(_DEGREE + 1, np.float32)
+        coefficients[: len(self.coefficients)] = self.coefficients
+        arrays = [_frozen(array, np.float32) for array in (source, target, y0.T, y1.T, weights)]
+        edges = [_frozen(index, np.int64) for index in (rows, cols)]
+        return self.lam * kernel(*arrays, *edges, tuple(coefficients))
+
+
+def _frozen(array: np.ndarray, dtype: type) -> np.ndarray:
+    """One layout for every caller, as Numba compiles anew for each (Ray's are read-only)."""
+    view: np.ndarray = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,67 @@
+"""The dynamic fusion of optimal transport and Gromov-Wasserstein, in closed form."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.lagrangians.distortion import Distortion
+from tpdate_dist.lagrangians.kinetic import straight
+from tpdate_dist.lagrangians.plane import Ends, Plane, dot
+from tpdate_dist.lagrangians.protocol import Interaction, TravellingPair, settle_weights
+
+
+@dataclass(frozen=True)
+class Fusion:
+    """L = η/2 (‖ẋ‖² + ‖ẏ‖²) + λ |d/dt ‖x − y‖|².
+
+    In the plane of q₀ and q₁, with q = r (cos θ, sin θ), the point w = r (cos kθ, sin kθ) moves
+    on a straight line. In one dimension a pair cannot turn, so q itself does.
+    """
+
+    eta: float = 1.0
+    lam: float = 1.0
+
+    def __post_init__(self) -> None:
+        settle_weights(self, eta=False, lam=True)
+
+    @property
+    def k(self) -> float:
+        """(1 + 4λ/η)^(-1/2)."""
+        return 1 / math.sqrt(1 + 4 * self.lam / self.eta)
+
+    def action(self, x0: Floats, x1: Floats, y0: Floats, y1: Floats) -> Floats:
+        """η ‖c₁ − c₀‖² + (η/4 + λ)(r₀² + r₁² − 2 r₀ r₁ cos kα)."""
+        ends = Ends.of(x0, x1, y0, y1)
+        if x0.shape[1] == 1:
+            chord = dot(ends.q1 - ends.q0, ends.q1 - ends.q0)
+        else:
+            plane = Plane.of(ends.q0, ends.q1)
+            # The law of cosines, in the form that does not cancel when λ is large.
+            turn = 4 * plane.r0 * plane.r1 * np.sin(self.k * plane.alpha / 2) ** 2
+            chord = (plane.r1 - plane.r0) ** 2 + turn
+        return self.eta * ends.drift() + (self.eta / 4 + self.lam) * chord
+
+    def travel(self, x0: Floats, x1: Floats, y0: Floats, y1: Floats, t: Floats) -> TravellingPair:
+        if self.lam == 0 or x0.shape[1] == 1:
+            return straight(x0, x1, y0, y1, t)
+        ends = Ends.of(x0, x1, y0, y1)
+        plane, k = Plane.of(ends.q0, ends.q1), self.k
+        dw = plane.r1 * np.exp(1j * k * plane.alpha) - plane.r0
+        w = plane.r0 + t * dw
+        phase = np.angle(w)
+        rate = dw * np.exp(-1j * phase)  # ṙ + i k r θ̇
+        return ends.pair(t, *plane.polar(np.abs(w), phase / k, rate.real, rate.imag / k))
+
+    def interaction(self, dim: int) -> Interaction | None:
+        if self.lam == 0:
+            return None
+        return Distortion.on_line(self.lam) if dim == 1 else Distortion.fit(self.lam, self._turning)
+
+    def _turning(self, alpha: Floats) -> Floats:
+        """h(α) = 2 (1 − cos kα) + η/(2λ) (cos α − cos kα), written so as not to cancel."""
+        k = self.k
+        one_minus_k = 4 * self.lam / self.eta * k**2 / (1 + k)
+        sines = np.sin((1 + k) * alpha / 2) * np.sin(one_minus_k * alpha / 2)
+        return 4 * np.sin(k * alpha / 2) ** 2 - self.eta / self.lam * sines

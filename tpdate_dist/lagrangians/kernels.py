@@ -1,0 +1,119 @@
+"""The compiled loops behind `Distortion`.
+
+Partners come as columns, `y0` and `y1` of shape (d, R), so that the loops over them vectorise.
+Every constant is float32: one float64 would halve the width of the vectors.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from tpdate_dist.arrays import Floats, Ints
+
+_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+_TINY = np.float32(1e-30)
+
+# Sums may be reordered, but roots and quotients stay exact.
+_compile = njit(
+    nogil=True,
+    cache=True,
+    error_model="numpy",
+    fastmath={"reassoc", "contract", "nsz", "nnan", "ninf"},
+)
+
+
+@_compile
+def _distortion(r0: Any, square: Any, along: Any, p: Any) -> Any:
+    """(r₁ − r₀)² + r₀ r₁ s² p(s), from `square` = r₁² and `along` = r₁ cos α."""
+    r1 = np.sqrt(square)
+    s = _ONE - np.sqrt(max(_HALF + _HALF * (along / max(r1, _TINY)), _ZERO))
+    s2 = s * s
+    low = p[0] + p[1] * s + s2 * (p[2] + p[3] * s)
+    high = p[4] + p[5] * s + s2 * (p[6] + p[7] * s)
+    return (r1 - r0) * (r1 - r0) + r0 * r1 * s2 * (low + s2 * s2 * high)
+
+
+@_compile
+def _look_from(x0: Floats, y0: Floats, r0: Floats, e: Floats) -> None:
+    """Fill `r0` (R,) and `e` (d, R) with the length and direction of q₀ = x₀ − y₀."""
+    dim, partners = y0.shape
+    for r in range(partners):
+        r0[r] = _ZERO
+    for axis in range(dim):
+        x = x0[axis]
+        for r in range(partners):
+            e[axis, r] = x - y0[axis, r]
+            r0[r] += e[axis, r] * e[axis, r]
+    for r in range(partners):
+        r0[r] = np.sqrt(r0[r])
+    for axis in range(dim):
+        for r in range(partners):
+            e[axis, r] /= max(r0[r], _TINY)
+
+
+@_compile
+def mean_in_space(
+    source: Floats,
+    target: Floats,
+    y0: Floats,
+    y1: Floats,
+    weights: Floats,
+    rows: Ints,
+    cols: Ints,
+    p: Any,
+) -> Floats:
+    """Two or three dimensions: one pass over the partners for each edge."""
+    dim, partners = y0.shape
+    r0, e = np.empty(partners, np.float32), np.empty((dim, partners), np.float32)
+    means = np.empty(len(rows))
+    for edge in range(len(rows)):
+        if edge == 0 or rows[edge] != rows[edge - 1]:
+            _look_from(source[rows[edge]], y0, r0, e)
+        x, y, z = target[cols[edge], 0], target[cols[edge], 1], target[cols[edge], dim - 1]
+        total = _ZERO
+        if dim == 2:
+            for r in range(partners):
+                u, v = x - y1[0, r], y - y1[1, r]
+                along = u * e[0, r] + v * e[1, r]
+                total += weights[r] * _distortion(r0[r], u * u + v * v, along, p)
+        else:
+            for r in range(partners):
+                u, v, w = x - y1[0, r], y - y1[1, r], z - y1[2, r]
+                along = u * e[0, r] + v * e[1, r] + w * e[2, r]
+                total += weights[r] * _distortion(r0[r], u * u + v * v + w * w, along, p)
+        means[edge] = total
+    return means
+
+
+@_compile
+def mean_in_general(
+    source: Floats,
+    target: Floats,
+    y0: Floats,
+    y1: Floats,
+    weights: Floats,
+    rows: Ints,
+    cols: Ints,
+    p: Any,
+) -> Floats:
+    """Any dimension: one pass over the partners for each edge and axis."""
+    dim, partners = y0.shape
+    r0, e = np.empty(partners, np.float32), np.empty((dim, partners), np.float32)
+    square, along = np.zeros(partners, np.float32), np.zeros(partners, np.float32)
+    means = np.empty(len(rows))
+    for edge in range(len(rows)):
+        if edge == 0 or rows[edge] != rows[edge - 1]:
+            _look_from(source[rows[edge]], y0, r0, e)
+        for axis in range(dim):
+            x = target[cols[edge], axis]
+            for r in range(partners):
+                u = x - y1[axis, r]
+                square[r] += u * u
+                along[r] += u * e[axis, r]
+        total = _ZERO
+        for r in range(partners):
+            total += weights[r] * _distortion(r0[r], square[r], along[r], p)
+            square[r] = along[r] = _ZERO
+        means[edge] = total
+    return means

@@ -1,0 +1,66 @@
+"""What the coupling and the flow need from a Lagrangian."""
+
+import math
+from numbers import Real
+from typing import NamedTuple, Protocol, runtime_checkable
+
+from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.errors import InputError
+
+
+class TravellingPair(NamedTuple):
+    """Two cells on their way: positions `x`, `y` and velocities `dx`, `dy`, each (n, d)."""
+
+    x: Floats
+    y: Floats
+    dx: Floats
+    dy: Floats
+
+
+@runtime_checkable
+class Lagrangian(Protocol):
+    """A cost of motion L(t, x, y, ẋ, ẏ) that is unchanged when the two cells swap roles.
+
+    A cell goes from `x0` to `x1` while its partner goes from `y0` to `y1`, over t in [0, 1].
+    The endpoints are arrays (n, d), one pair to a row.
+    """
+
+    def action(self, x0: Floats, x1: Floats, y0: Floats, y1: Floats) -> Floats:
+        """The least ∫ L dt over the pair's paths, (n,)."""
+
+    def travel(self, x0: Floats, x1: Floats, y0: Floats, y1: Floats, t: Floats) -> TravellingPair:
+        """The path of least action at the times `t`, (n,)."""
+
+
+class Interaction(Protocol):
+    """An action less its kinetic share, averaged over partners for the coupling's gradient."""
+
+    @property
+    def compiled(self) -> bool:
+        """Whether `mean` is a compiled loop that releases the GIL."""
+
+    def mean(
+        self,
+        source: Floats,
+        target: Floats,
+        rows: Ints,
+        cols: Ints,
+        y0: Floats,
+        y1: Floats,
+        weights: Floats,
+    ) -> Floats:
+        """Σ_r weights[r] · interaction(source[rows[e]], target[cols[e]], y0[r], y1[r]) for each e.
+
+        The result is float64. Sorted `rows` are fastest.
+        """
+
+
+def settle_weights(lagrangian: object, **may_be_zero: bool) -> None:
+    """Check the named weights of a frozen dataclass and make them floats, for a stable repr."""
+    for name, zero_allowed in may_be_zero.items():
+        value = getattr(lagrangian, name)
+        number = float(value) if isinstance(value, Real) else math.nan
+        if not math.isfinite(number) or number < 0 or (number == 0 and not zero_allowed):
+            wanted = "a number of 0 or more" if zero_allowed else "a positive number"
+            raise InputError(f"{type(lagrangian).__name__} has {name} = {value!r}. Give {wanted}.")
+        object.__setattr__(lagrangian, name, number)
