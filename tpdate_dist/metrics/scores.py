@@ -1,0 +1,79 @@
+"""The paper's distances between a predicted slice and the true one, and the variance ratio."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.errors import TpdateError
+from tpdate_dist.metrics.transport import transport
+from tpdate_dist.tissue.groups import draw
+
+METRICS = ("spatial_w2", "expression_w2", "fused_w2", "sc_emse", "variance_ratio")
+MAX_CELLS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Cells of equal mass: `features` x of shape (n, D) and `positions` s of shape (n, d)."""
+
+    features: Floats
+    positions: Floats
+
+
+def score(
+    predicted: Cloud,
+    truth: Cloud,
+    alpha: float,
+    *,
+    seed: int = 0,
+    only: Collection[str] | None = None,
+    max_cells: int = MAX_CELLS,
+) -> dict[str, float]:
+    """Score a prediction on all METRICS, or on those in `only`.
+
+    spatial_w2, expression_w2 and fused_w2 are W₂, not squared, on s, x and (x, αs). sc_emse is
+    Σ γ_ij ‖x_i − x'_j‖² / D under the optimal plan γ of s. variance_ratio is the prediction's
+    total feature variance over the truth's.
+
+    A cloud of more than `max_cells` enters the distances as a seeded sample of that size, so
+    every method meets the same true cells. `cells_scored` counts those. W₂ between samples is
+    larger than between whole slices: compare scores only at one `cells_scored`.
+    """
+    wanted = set(METRICS if only is None else only)
+    if unknown := wanted - set(METRICS):
+        raise ValueError(f"There is no metric {sorted(unknown)}. Choose from {METRICS}.")
+    x, s = _sample(predicted, "predicted", max_cells, seed)
+    y, h = _sample(truth, "true", max_cells, seed)
+
+    scores = {}
+    if wanted & {"spatial_w2", "sc_emse"}:
+        plan = transport(s, h)
+        scores["spatial_w2"] = plan.distance
+        scores["sc_emse"] = plan.mean_square(x, y) / x.shape[1]
+    if "expression_w2" in wanted:
+        scores["expression_w2"] = transport(x, y).distance
+    if "fused_w2" in wanted:
+        fused = transport(np.hstack([x, alpha * s]), np.hstack([y, alpha * h]))
+        scores["fused_w2"] = fused.distance
+    if "variance_ratio" in wanted:
+        scores["variance_ratio"] = _variance_ratio(predicted.features, truth.features)
+    return {name: scores[name] for name in METRICS if name in wanted} | {"cells_scored": len(y)}
+
+
+def _sample(cloud: Cloud, name: str, limit: int, seed: int) -> tuple[Floats, Floats]:
+    if not len(cloud.features):
+        raise TpdateError(f"The {name} slice has no cells, so it cannot be scored.")
+    if not (np.isfinite(cloud.features).all() and np.isfinite(cloud.positions).all()):
+        raise TpdateError(f"The {name} slice has NaN or infinite values, so it cannot be scored.")
+    chosen = draw(len(cloud.features), limit, seed)
+    return cloud.features[chosen].astype(np.float64), cloud.positions[chosen].astype(np.float64)
+
+
+def _variance_ratio(predicted: Floats, true: Floats) -> float:
+    """NaN when the true cells are all alike and the predicted ones are not."""
+    found, wanted = (float(np.var(x, axis=0, dtype=np.float64).sum()) for x in (predicted, true))
+    if wanted == 0:
+        return 1.0 if found == 0 else float("nan")
+    return found / wanted

@@ -1,0 +1,98 @@
+"""A slice as a few hundred niches, free of its units, its place and its stray cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.tissue.groups import draw, group_means, k_means
+
+MOST_CELLS = 20_000
+# A cell is stray beyond this multiple of the radius that holds four cells in five. That is
+# 1.8 radii of a disc, and 3.6 σ of a Gaussian.
+STRAY_BEYOND = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Cells of one slice. Both arrays are centred, and `positions` has a mean square of 1.
+
+    `centre` and `radius` are the tissue's, in the slice's units.
+    """
+
+    features: Floats
+    positions: Floats
+    centre: Floats
+    radius: float
+
+
+@dataclass(frozen=True, eq=False)
+class Niches:
+    """Patches of neighbouring cells, each with its share of the cells and their mean.
+
+    `members` is the niche of each cell of `sample`, whose features were multiplied by `gain`.
+    """
+
+    features: Floats
+    positions: Floats
+    mass: Floats
+    sample: Sample
+    members: Ints
+    gain: float
+
+
+def take_sample(features: Floats, positions: Floats, seed: int) -> Sample:
+    """At most MOST_CELLS cells, the same ones however the slice is turned or ordered."""
+    positions = np.asarray(positions, dtype=np.float64)
+    inside = np.flatnonzero(_in_tissue(positions))
+    centre = positions[inside].mean(axis=0)
+    distance = np.linalg.norm(positions[inside] - centre, axis=1)
+    radius = float(np.sqrt(np.mean(distance**2)))
+    if radius <= 1e-12 * np.abs(centre).max():
+        radius = 0.0
+    chosen = inside[np.argsort(distance, kind="stable")[draw(len(inside), MOST_CELLS, seed)]]
+    return Sample(
+        _without_extremes(np.asarray(features[chosen], dtype=np.float64)),
+        (positions[chosen] - centre) / (radius or np.inf),
+        centre,
+        radius,
+    )
+
+
+def find_niches(sample: Sample, count: int, seed: int) -> Niches:
+    """Group a sample by position.
+
+    The niches' features are scaled to a total variance equal to their correlation with the next
+    niche's. A clear pattern then weighs as much as position, and mere noise weighs nothing.
+    """
+    members = k_means(sample.positions, count, seed)
+    mass = np.bincount(members) / len(members)
+    features = group_means(sample.features, members)
+    positions = group_means(sample.positions, members)
+    variance = mass @ np.square(features).sum(axis=1)
+    gain = 0.0
+    if len(mass) > 1 and variance > 0:
+        neighbour = KDTree(positions).query(positions, k=2)[1][:, 1]
+        covariance = mass @ (features * features[neighbour]).sum(axis=1)
+        gain = float(np.sqrt(np.clip(covariance / variance, 0, 1) / variance))
+    return Niches(gain * features, positions, mass, sample, members, gain)
+
+
+def _in_tissue(positions: Floats) -> Bools:
+    centre = np.median(positions, axis=0)
+    for _ in range(3):
+        distance = np.linalg.norm(positions - centre, axis=1)
+        inside = distance <= (STRAY_BEYOND * np.quantile(distance, 0.8) or np.inf)
+        centre = positions[inside].mean(axis=0)
+    return inside
+
+
+def _without_extremes(features: Floats) -> Floats:
+    """Centre the features, after pulling in the few cells that would outweigh all others."""
+    features = features - np.median(features, axis=0)
+    size = np.linalg.norm(features, axis=1)
+    limit = 3 * np.quantile(size, 0.95)
+    if limit > 0:
+        features *= (limit / np.maximum(size, limit))[:, None]
+    return features - features.mean(axis=0)

@@ -1,0 +1,148 @@
+"""The rigid motion that lays one slice on another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.tissue.niches import Sample, find_niches, take_sample
+from tpdate_dist.tissue.poses import Matcher, Pose
+from tpdate_dist.tissue.rigid import Rigid, degrees, is_reflection
+
+MODES = ("keep", "rigid", "mirror", "none")
+SEARCH_NICHES = 160
+FINAL_NICHES = 500
+# One pose beats another when it is cheaper by this many standard errors, and by this share.
+# The share is for large slices, where the slightest asymmetry of a section is beyond noise.
+STANDARD_ERRORS = 4.0
+CLEAR_SHARE = 0.03
+# Beyond this the other way round is nearly as short, so the arc is a guess.
+LARGEST_CREDIBLE_DEGREES = 135.0
+
+UNRELATED_ADVICE = (
+    "If each slice lies in a frame of its own, use --align rigid, "
+    "or --align mirror if some may be turned over."
+)
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A reason to look at an alignment. `text` reads on from the name of the moving slice.
+
+    `kind` is "near_tie", "turned_over" or "unrelated".
+    """
+
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class PairAlignment:
+    """`transform` takes the moving slice's positions into the fixed slice's frame."""
+
+    transform: Rigid
+    doubts: tuple[Doubt, ...] = ()
+
+
+def align_pair(
+    features: Floats,
+    positions: Floats,
+    fixed_features: Floats,
+    fixed_positions: Floats,
+    mode: str,
+    *,
+    flip: bool | None = None,
+    seed: int = 0,
+) -> PairAlignment:
+    """Lay a slice on a fixed one, centre on centre, by its shape and its pattern of features.
+
+    "rigid" takes the best rotation, and "mirror" the best rotation or reflection, unless `flip`
+    says which. "keep" takes the smallest turn that no other clearly beats, and none at all where
+    the evidence is within noise. "none" gives the identity.
+    """
+    if mode not in MODES:
+        raise ValueError(f"The alignment mode is {mode!r}, but must be one of {MODES}.")
+    if flip is not None and mode != "mirror":
+        raise ValueError(f"Only a mirror alignment can be told to flip, and this is {mode!r}.")
+    identity = np.eye(positions.shape[1])
+    if mode == "none":
+        return PairAlignment(Rigid.identity(len(identity)))
+
+    moving = take_sample(features, positions, seed)
+    fixed = take_sample(fixed_features, fixed_positions, seed)
+    matcher = _matcher(moving, fixed, SEARCH_NICHES, seed)
+    if mode == "keep":
+        matrix, doubts = _least_turn(matcher, identity)
+        if np.array_equal(matrix, identity):
+            shift = _shift_beyond_noise(moving, fixed)
+            doubts = doubts or _frame_doubts(matrix, moving, fixed)
+            return PairAlignment(Rigid(identity, shift), doubts)
+        doubts = doubts or _frame_doubts(matrix, moving, fixed)
+    else:
+        free = mode == "mirror" and flip is None
+        matrix, doubts = _best_pose(matcher, (False, True) if free else (bool(flip),))
+    matrix = _matcher(moving, fixed, FINAL_NICHES, seed).refine(matrix).matrix
+    return PairAlignment(Rigid(matrix, fixed.centre - matrix @ moving.centre), doubts)
+
+
+def _matcher(moving: Sample, fixed: Sample, niches: int, seed: int) -> Matcher:
+    return Matcher(find_niches(moving, niches, seed), find_niches(fixed, niches, seed))
+
+
+def _beats(matcher: Matcher, winner: Pose, loser: Pose) -> bool:
+    lead = loser.cost - winner.cost
+    if lead <= CLEAR_SHARE * winner.cost + 1e-9:
+        return False
+    return lead > STANDARD_ERRORS * matcher.noise(winner, loser)
+
+
+def _least_turn(matcher: Matcher, identity: Floats) -> tuple[Floats, tuple[Doubt, ...]]:
+    turns = matcher.search(flipped=False)
+    by_size = [matcher.pose(identity), *sorted(turns, key=lambda pose: degrees(pose.matrix))]
+    chosen = next(pose for pose in by_size if not _beats(matcher, turns[0], pose))
+    mirrored = matcher.search(flipped=True)[0]
+    if not _beats(matcher, mirrored, turns[0]):
+        return chosen.matrix, ()
+    text = (
+        "looks turned over against its neighbour: its mirror image matches "
+        f"{1 - mirrored.cost / turns[0].cost:.0%} better than any turn. Use --align mirror."
+    )
+    return chosen.matrix, (Doubt("turned_over", text),)
+
+
+def _best_pose(matcher: Matcher, sides: tuple[bool, ...]) -> tuple[Floats, tuple[Doubt, ...]]:
+    poses = [pose for flipped in sides for pose in matcher.search(flipped=flipped)]
+    best, *others = sorted(poses, key=lambda pose: round(pose.cost, 9))
+    rival = next((pose for pose in others if not _beats(matcher, best, pose)), None)
+    if rival is None:
+        return best.matrix, ()
+    between = rival.matrix @ best.matrix.T
+    margin = f"{abs(rival.cost - best.cost) / max(best.cost, 1e-9):.1%}"
+    if is_reflection(between):
+        text = (
+            f"matches its neighbour nearly as well the other side up (within {margin}). "
+            "Check its alignment, and overrule it with --flip if it is wrong."
+        )
+    else:
+        text = (
+            f"matches its neighbour nearly as well when turned a further {degrees(between):.0f}° "
+            f"(within {margin}). Check its alignment. If it is wrong, align the slices "
+            "beforehand and use --align none."
+        )
+    return best.matrix, (Doubt("near_tie", text),)
+
+
+def _shift_beyond_noise(moving: Sample, fixed: Sample) -> Floats:
+    shift = fixed.centre - moving.centre
+    variance = sum(sample.radius**2 / len(sample.positions) for sample in (moving, fixed))
+    return shift if shift @ shift > STANDARD_ERRORS**2 * variance / 2 else np.zeros_like(shift)
+
+
+def _frame_doubts(turn: Floats, moving: Sample, fixed: Sample) -> tuple[Doubt, ...]:
+    if degrees(turn) > LARGEST_CREDIBLE_DEGREES:
+        text = f"is turned by about {degrees(turn):.0f}° against its neighbour."
+    elif np.linalg.norm(fixed.centre - moving.centre) > 2 * (moving.radius + fixed.radius):
+        text = "lies far from its neighbour, for a tissue of its size."
+    else:
+        return ()
+    return (Doubt("unrelated", f"{text} {UNRELATED_ADVICE}"),)
