@@ -21,6 +21,14 @@ def possible(resource: str) -> int:
     return max(present(resource), int(limits.get(resource, 0)))
 
 
+def check_gpu() -> None:
+    if not possible("GPU"):
+        raise InputError(
+            "--device is cuda, but the Ray cluster has no GPU and cannot add one. "
+            "Give --device cpu, or add a GPU node."
+        )
+
+
 def require(workers: int, resource: str = "CPU") -> None:
     """Return once the cluster has one `resource` for each worker, or raise if it never will."""
     if workers <= present(resource):

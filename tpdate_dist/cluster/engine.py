@@ -4,6 +4,7 @@ Ray is imported only once it has been chosen.
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -79,6 +80,7 @@ def choose_engine(settings: Settings, cells: int) -> str:
 def open_engine(settings: Settings, cells: int) -> Iterator[Engine]:
     """The engine for slices of at most `cells` cells. A Ray that is initialised stays running."""
     explicit = settings.workers is not None
+    check_device(settings)
     if choose_engine(settings, cells) == "local":
         yield Engine("local", _workers_here(settings.workers), explicit=explicit)
         return
@@ -98,8 +100,27 @@ def open_engine(settings: Settings, cells: int) -> Iterator[Engine]:
                 else embedded_ray(_workers_here(settings.workers))
             )
         workers = settings.workers or max(capacity.present("CPU"), 1)
+        check_device(settings)
         capacity.require(workers)
         yield Engine("ray", workers, embedded=is_embedded(), explicit=explicit)
+
+
+def check_device(settings: Settings) -> None:
+    """Refuse `--device cuda` where no GPU is to be had. `open_engine` calls this first.
+
+    A cluster is judged by its resources, which are known only once this process has joined it.
+    """
+    if settings.device != "cuda":
+        return
+    ray = sys.modules.get("ray")
+    if ray and ray.is_initialized() and choose_engine(settings, 0) == "ray":
+        from tpdate_dist.cluster import capacity
+
+        capacity.check_gpu()
+    elif not cluster_address(settings):
+        from tpdate_dist.flow.device import choose_device
+
+        choose_device(settings.device)
 
 
 def _workers_here(asked: int | None) -> int:

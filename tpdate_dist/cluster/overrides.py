@@ -1,13 +1,14 @@
 """Changes to this process that last for one block."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 
 @contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in variables}
+def environment(variables: Mapping[str, str], also: Iterable[str] = ()) -> Iterator[None]:
+    """Set `variables`. Afterwards they, and those named in `also`, are as they were."""
+    before = {name: os.environ.get(name) for name in (*variables, *also)}
     os.environ.update(variables)
     try:
         yield

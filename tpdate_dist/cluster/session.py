@@ -10,7 +10,7 @@ from typing import Any
 
 import ray
 
-from tpdate_dist.cluster.overrides import attributes, skip
+from tpdate_dist.cluster.overrides import attributes, environment, skip
 
 # Every task and actor reserves one CPU, and these libraries would each take all the cores.
 WORKER_VARIABLES = {
@@ -30,6 +30,7 @@ def session(**options: Any) -> Iterator[None]:
         # The listener prints the cluster's notices on standard output, which is for results.
         with (
             attributes(ray._private.worker, listen_error_messages=skip),
+            environment({}, also=["PYTHONBREAKPOINT"]),
             warnings.catch_warnings(action="ignore"),
         ):
             ray.init(log_to_driver=False, logging_level=logging.ERROR, **options)
