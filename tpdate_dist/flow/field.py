@@ -1,0 +1,107 @@
+"""Trained velocity fields, as functions of arrays."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.errors import InputError
+from tpdate_dist.flow.frame import Frame
+from tpdate_dist.flow.network import Network
+from tpdate_dist.flow.options import KINDS, Base, Weights
+from tpdate_dist.lagrangians.resolve import load
+
+_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class _Learned:
+    frame: Frame
+    network: Network
+
+    @classmethod
+    def _read(cls, weights: Weights, kind: str) -> Self:
+        found = KINDS[int(weights["kind"][0])]
+        if found != kind:
+            raise InputError(f"These weights are of kind {found!r}. Train with kind {kind!r}.")
+        return cls(Frame.from_weights(weights), Network.from_weights(weights))
+
+    @property
+    def knots(self) -> Floats:
+        """The times of the fitted slices, at which the velocity may jump."""
+        return self.frame.knots
+
+    def _evaluate(self, time: float | Floats, *cells: Floats) -> Floats:
+        shape = (len(cells[0]), self.frame.dim)
+        for states in cells:
+            if states.shape != shape:
+                raise InputError(f"The field takes states of shape {shape}, not {states.shape}.")
+        intervals, u = self.frame.locate(np.broadcast_to(np.asarray(time, float), shape[:1]))
+        velocity = np.empty(shape, np.float32)
+        for k in np.unique(intervals).tolist():
+            within = np.flatnonzero(intervals == k)
+            for rows in np.split(within, range(_CHUNK, len(within), _CHUNK)):
+                inputs = self.frame.inputs(k, u[rows], *(states[rows] for states in cells))
+                with torch.inference_mode():
+                    outputs = self.network(torch.from_numpy(inputs)).numpy()
+                velocity[rows] = self.frame.velocity(k, outputs)
+        return velocity
+
+
+class Field(_Learned):
+    """The particle velocity v(x, t)."""
+
+    @classmethod
+    def from_weights(cls, weights: Weights) -> Self:
+        return cls._read(weights, "particle")
+
+    def velocity(self, states: Floats, time: float | Floats) -> Floats:
+        """(n, D) per unit of the user's time, at one `time` or at one for each state."""
+        return self._evaluate(time, states)
+
+
+class PairField(_Learned):
+    """The pair velocity. One network serves both cells: u²(x, y, t) = u¹(y, x, t)."""
+
+    @classmethod
+    def from_weights(cls, weights: Weights) -> Self:
+        return cls._read(weights, "pair")
+
+    def velocities(self, x: Floats, y: Floats, time: float | Floats) -> tuple[Floats, Floats]:
+        """u¹ and u², each (n, D)."""
+        return self._evaluate(time, x, y), self._evaluate(time, y, x)
+
+
+class InteractionField(_Learned):
+    """The part f(x, y, t) of the pair velocity that is not self-driven."""
+
+    @classmethod
+    def from_weights(cls, weights: Weights) -> Self:
+        return cls._read(weights, "interaction")
+
+    def velocity(self, x: Floats, y: Floats, time: float | Floats) -> Floats:
+        """What each partner in `y` adds to the velocity of its cell in `x`, (n, D)."""
+        return self._evaluate(time, x, y)
+
+
+def self_driven(base: Base) -> Callable[[Floats, float | Floats], Floats]:
+    """b(x, t) as a function of states and of one time, or one for each state."""
+    if isinstance(base, Mapping):
+        return Field.from_weights(base).velocity
+    function = load(base) if isinstance(base, str) else base
+    if not callable(function):
+        raise InputError(f"The base {base!r} cannot be called. Give a function b(states, times).")
+
+    def velocity(states: Floats, time: float | Floats) -> Floats:
+        result = np.asarray(function(states, np.full(len(states), time, float)), np.float32)
+        if result.shape != states.shape or not np.isfinite(result).all():
+            raise InputError(
+                f"The base velocity must be finite and of the states' shape {states.shape}. It has "
+                f"shape {result.shape} and {np.sum(~np.isfinite(result))} NaN or infinite values."
+            )
+        return result
+
+    return velocity

@@ -1,0 +1,52 @@
+"""The settings of a training run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.errors import InputError
+
+KINDS = ("particle", "pair", "interaction")
+
+Weights = Mapping[str, np.ndarray]
+
+# b(x, t): a particle field's weights, or a function from states (n, D) and times (n,) to
+# velocities (n, D) per unit of the user's time, which may be named as "module:function".
+Base = Weights | Callable[[Floats, Floats], Floats] | str
+
+
+@dataclass(frozen=True)
+class TrainOptions:
+    """`batch_size` counts the pairs in a step over all workers.
+
+    `blocks` are the columns of each modality, which are standardised one block at a time unless
+    `paper` is set. `kind` is the field to learn: v(x, t), u¹(x, y, t), or f(x, y, t) = u¹ − `base`.
+    """
+
+    steps: int = 3000
+    batch_size: int = 256
+    seed: int = 0
+    paper: bool = False
+    blocks: Sequence[slice] = ()
+    kind: str = "particle"
+    base: Base | None = field(default=None, repr=False)
+    learning_rate: float = 2e-3
+    weight_decay: float = 1e-5
+    max_gradient_norm: float = 5.0
+    width: int = 128
+    depth: int = 5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "blocks", tuple(self.blocks or ()))
+        for name in ("steps", "batch_size", "learning_rate", "max_gradient_norm", "width", "depth"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"{name} is {getattr(self, name)}. Give a positive number.")
+        if self.kind not in KINDS:
+            raise InputError(f"There is no flow of kind {self.kind!r}. Use {', '.join(KINDS)}.")
+        if (self.kind == "interaction") != (self.base is not None):
+            raise InputError(
+                "An interaction field is learned on top of a self-driven velocity. "
+                "Give kind='interaction' and base together, or neither."
+            )

@@ -1,0 +1,110 @@
+"""The training loop: the same for one process and for each of many workers."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.errors import InputError, TpdateError
+from tpdate_dist.flow.batches import START, Batches
+from tpdate_dist.flow.loss import matching_loss
+from tpdate_dist.flow.network import Network, to_array
+from tpdate_dist.flow.optimiser import Optimiser
+from tpdate_dist.flow.options import KINDS, TrainOptions, Weights
+from tpdate_dist.flow.sampling import Interval
+from tpdate_dist.lagrangians.protocol import Lagrangian
+from tpdate_dist.progress import Progress, Update, ignore
+
+__all__ = ["TrainOptions", "Trained", "train"]
+
+_CHECKPOINTS = 10
+_REPORT_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Trained:
+    """All that a field needs, and the loss of each step over all workers."""
+
+    weights: dict[str, np.ndarray]
+    losses: Floats
+
+
+def _unwrapped(network: torch.nn.Module) -> torch.nn.Module:
+    return network
+
+
+def train(
+    intervals: Sequence[Interval],
+    lagrangian: Lagrangian,
+    options: TrainOptions,
+    *,
+    device: str = "cpu",
+    rank: int = 0,
+    world: int = 1,
+    wrap: Callable[[torch.nn.Module], torch.nn.Module] = _unwrapped,
+    resume: Weights | None = None,
+    checkpoint: Callable[[dict[str, np.ndarray]], None] | None = None,
+    progress: Progress = ignore,
+) -> Trained:
+    """Regress one field on the travelling pairs of all `intervals`.
+
+    With `world` workers, `wrap` makes the network average its gradients over them. Every worker
+    hands `checkpoint` the same arrays at the same steps, and `resume` goes on from those exactly.
+    """
+    if options.batch_size < world:
+        raise InputError(
+            f"A batch of {options.batch_size} pairs cannot be shared by {world} workers. "
+            "Raise --batch-size or lower --workers."
+        )
+    batches = Batches(intervals, lagrangian, options)
+    constants = batches.frame.to_weights() | {"kind": np.array([KINDS.index(options.kind)])}
+    network = _start(batches, options) if resume is None else Network.from_weights(resume)
+    model = wrap(network.to(device))
+    optimiser = Optimiser(network, options)
+    losses: list[float] = []
+    if resume is not None:
+        losses = resume["losses"].tolist()
+        optimiser.restore(resume, len(losses))
+
+    stream = batches.stream(len(losses), rank, world)
+    saves = {math.ceil(options.steps * n / _CHECKPOINTS) for n in range(1, _CHECKPOINTS + 1)}
+    recent, since = [], time.perf_counter()
+    for step in range(len(losses), options.steps):
+        inputs, targets = (torch.from_numpy(part).to(device) for part in next(stream))
+        loss = matching_loss(model(inputs), targets, options.batch_size, world)
+        optimiser.descend(loss, step)
+        recent.append(loss.detach())
+
+        done = step + 1
+        if done in saves or done % _REPORT_STEPS == 0:
+            latest = _over_workers(torch.stack(recent), world, done)
+            losses += latest.tolist()
+            rate = len(recent) * options.batch_size / (time.perf_counter() - since)
+            values = {"loss": float(latest.mean()), "samples_per_second": rate}
+            progress(Update("train", done, options.steps, values))
+            if checkpoint is not None and done in saves:
+                checkpoint(network.to_weights() | optimiser.save() | {"losses": np.array(losses)})
+            recent, since = [], time.perf_counter()
+    return Trained(network.to_weights() | constants, np.array(losses))
+
+
+def _start(batches: Batches, options: TrainOptions) -> Network:
+    widths = [batches.input_width, *[options.width] * options.depth, batches.frame.dim]
+    return Network.random(widths, np.random.default_rng([options.seed, START]))
+
+
+def _over_workers(losses: torch.Tensor, world: int, step: int) -> Floats:
+    """The mean of the workers' losses. All see it, so all stop together if it is not finite."""
+    if world > 1 and torch.distributed.is_initialized():
+        torch.distributed.all_reduce(losses)
+        losses /= world
+    if not losses.isfinite().all():
+        raise TpdateError(
+            f"The training loss was NaN or infinite by step {step}. Look for extreme values in the "
+            "features and positions, and check that the Lagrangian's paths are finite."
+        )
+    return to_array(losses)
