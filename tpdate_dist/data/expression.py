@@ -1,0 +1,96 @@
+"""The tasks that turn chunks of expression into features, and the choices made between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.data.matrices import Chunk
+
+_MEAN_BINS = 20
+# A logged value above this is not a natural logarithm of counts; its square must stay finite.
+_LARGEST_EXPONENT = 80
+
+
+@dataclass(frozen=True)
+class Projection:
+    """features = (logged[:, genes] - mean) @ components, of shape (cells, PCs)."""
+
+    genes: Ints
+    mean: Floats
+    components: Floats
+
+
+def gene_moments(chunk: Chunk, kind: str, target_sum: float | None) -> Floats:
+    """(3, genes): the sums of the normalised values, of their squares and of the logged values."""
+    block = _logged(chunk, target_sum)
+    ones = np.ones(block.shape[0])
+    logged = ones @ block
+    if kind != "scaled":
+        np.expm1(np.minimum(block.data, _LARGEST_EXPONENT), out=block.data)
+    sums = ones @ block
+    block.data **= 2
+    return np.stack([sums, ones @ block, logged])
+
+
+def variable_genes(mean: Floats, variance: Floats, names: list[str], count: int, kind: str) -> Ints:
+    """The `count` most variable genes, in their own order. Ties go by name.
+
+    A gene's score is its log dispersion log(variance / mean), standardised among the genes in the
+    same one of 20 bins of log(1 + mean) (Satija et al. 2015). Scaled values have only a variance.
+    """
+    score = variance
+    if kind != "scaled":
+        mean = np.maximum(mean, 1e-12)
+        dispersion, level = np.log(np.maximum(variance, 1e-12) / mean), np.log1p(mean)
+        bins = np.digitize(level, np.linspace(level.min(), level.max(), _MEAN_BINS + 1)[1:-1])
+        score = np.ones(len(mean))  # of a gene that is alone in its bin
+        for members in (bins == index for index in np.unique(bins)):
+            peers = dispersion[members]
+            if len(peers) > 1 and peers.std() > 1e-9:
+                score[members] = (peers - peers.mean()) / peers.std(ddof=1)
+    return np.sort(np.lexsort((names, -score.astype(np.float32)))[:count])
+
+
+def scatter(chunk: Chunk, target_sum: float | None, genes: Ints, mean: Floats) -> Floats:
+    """(genes, genes): the sum over cells of (x - mean)(x - mean)ᵀ."""
+    centred = _logged(chunk, target_sum)[:, genes].toarray()
+    centred -= mean
+    return centred.T @ centred
+
+
+def principal_axes(covariance: Floats, count: int) -> Floats:
+    """(genes, count): the leading eigenvectors, each with its largest loading positive."""
+    size = len(covariance)
+    variances, axes = linalg.eigh(covariance, subset_by_index=(size - count, size - 1))
+    variances, axes = variances[::-1], axes[:, ::-1]
+    largest = np.argmax(np.abs(axes).astype(np.float32), axis=0)
+    # An axis along which the fitted cells do not vary is arbitrary, so nothing is projected on it.
+    return axes * np.sign(axes[largest, np.arange(count)]) * (variances > 1e-12 * variances[0])
+
+
+def project(chunk: Chunk, target_sum: float | None, projection: Projection) -> Floats:
+    """The chunk's PCs. A gene that its matrix lacks counts as being at its mean."""
+    present = chunk.columns[projection.genes] >= 0
+    logged = _logged(chunk, target_sum)[:, projection.genes]
+    centre = (projection.mean * present) @ projection.components
+    return (logged @ projection.components - centre).astype(np.float32)
+
+
+def take(chunk: Chunk, fill: Floats) -> Floats:
+    """The chunk's values as they are, with `fill` for a column that its matrix lacks."""
+    values = chunk.read().toarray()
+    values[:, chunk.columns < 0] = fill[chunk.columns < 0]
+    return values
+
+
+def _logged(chunk: Chunk, target_sum: float | None) -> sparse.csr_array:
+    """log(1 + counts scaled to `target_sum` a cell); without a target, the values themselves."""
+    block = chunk.read().astype(np.float64)
+    if target_sum is not None:
+        np.maximum(block.data, 0, out=block.data)  # only a held-out slice can be negative
+        totals = block @ np.ones(block.shape[1])
+        block.data *= np.repeat(target_sum / np.where(totals > 0, totals, 1), np.diff(block.indptr))
+        np.log1p(block.data, out=block.data)
+    return block

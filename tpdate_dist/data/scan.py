@@ -1,0 +1,90 @@
+"""One pass over a slice's matrix, before any heavy work: its faults, its digest and its ranges."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tpdate_dist.arrays import Bools, Floats
+from tpdate_dist.data.matrices import Chunk
+
+# log2 of a million, the largest value that the usual normalisations can give after a logarithm.
+LARGEST_LOG = 20
+
+
+@dataclass(frozen=True)
+class Scan:
+    """All but `finite` and `digest` speak only of the cells that are kept."""
+
+    finite: Bools  # (cells,)
+    totals: Floats  # (kept cells,)
+    sums: Floats  # (genes,)
+    squares: Floats  # (genes,)
+    lowest: float
+    highest: float
+    whole: bool
+    digest: bytes
+
+    @property
+    def kind(self) -> str:
+        return kind_of([self])
+
+
+def scan(chunks: Sequence[Chunk], usable: Bools) -> Scan:
+    """Read every chunk once. A cell is kept if it is `usable` and its values are finite."""
+    genes = len(chunks[0].columns)
+    sums, squares = np.zeros(genes), np.zeros(genes)
+    lowest, highest, whole = 0.0, 0.0, True
+    finite, totals, done = [], [], 0
+    # One digest for each part of CSR, so that the result does not depend on the chunks' size.
+    digests = [hashlib.sha256() for _ in range(3)]
+    for chunk in chunks:
+        block = chunk.read()
+        parts = (np.diff(block.indptr).astype(np.int32), block.indices.astype(np.int32), block.data)
+        for digest, part in zip(digests, parts, strict=True):
+            digest.update(part.data)
+        block = block.astype(np.float64)
+        total = block @ np.ones(genes)
+        finite.append(np.isfinite(total))
+        keep = finite[-1] & usable[done : done + len(total)]
+        done += len(total)
+        if not keep.all():
+            block = block[keep]
+        totals.append(total[keep])
+        lowest = min(lowest, block.data.min(initial=0))
+        highest = max(highest, block.data.max(initial=0))
+        whole = whole and np.array_equal(block.data, np.rint(block.data))
+        ones = np.ones(block.shape[0])
+        sums += ones @ block
+        block.data **= 2
+        squares += ones @ block
+    content = b"".join(digest.digest() for digest in digests)
+    return Scan(
+        np.concatenate(finite), np.concatenate(totals), sums, squares,
+        float(lowest), float(highest), whole, content,
+    )  # fmt: skip
+
+
+def kind_of(scans: Sequence[Scan]) -> str:
+    """ "scaled" has negative values, "log" only small fractions; all else is "counts"."""
+    if any(found.lowest < 0 for found in scans):
+        return "scaled"
+    if all(found.whole for found in scans) or any(found.highest > LARGEST_LOG for found in scans):
+        return "counts"
+    return "log"
+
+
+def disagree(one: Scan, other: Scan) -> bool:
+    """Whether two slices are plainly of different kinds, not just either side of LARGEST_LOG."""
+    low, high = sorted([one.highest, other.highest])
+    borderline = not (one.whole or other.whole) and high < 3 * low
+    return one.kind != other.kind and not (borderline and "scaled" not in (one.kind, other.kind))
+
+
+def moments(scans: Sequence[Scan]) -> tuple[Floats, Floats]:
+    """Each gene's mean and variance over the kept cells of all `scans`; 0 for a constant gene."""
+    cells = sum(len(found.totals) for found in scans)
+    mean = np.sum([found.sums for found in scans], axis=0) / cells
+    variance = np.sum([found.squares for found in scans], axis=0) / cells - mean**2
+    return mean, np.where(variance > 1e-11 * mean**2, variance, 0)

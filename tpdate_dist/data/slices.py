@@ -1,0 +1,129 @@
+"""The prepared slices of a run, which need none of the input files.
+
+slices.json          times, columns of the state, scale, α and genes
+pca/                 zarr group: mean (genes,) and components (genes, PCs)
+<n>/states           zarr array (cells, D) of the n-th slice in time, held out or not
+<n>/names.json       its cells' names; pairs.json has their ids, if the data is paired
+<n>/labels.json      the categories of each label; <n>/labels has the codes (cells, labels)
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.data import storage
+from tpdate_dist.data.positions import Scale
+from tpdate_dist.data.times import Clock
+from tpdate_dist.errors import InputError
+
+INDEX = "slices.json"
+
+
+@dataclass(frozen=True)
+class Slice:
+    """One slice. Every array has a row for each cell, in the input's order."""
+
+    url: str
+    time: float
+    label: str
+    cells: int
+    held_out: bool
+
+    def states(self) -> Floats:
+        """(cells, D) float32 rows [features | scaled position | further modalities]."""
+        return storage.read_array(storage.join(self.url, "states"))
+
+    def names(self) -> NDArray[Any]:
+        return np.array(storage.read_json(storage.join(self.url, "names.json")), dtype=object)
+
+    def labels(self) -> dict[str, pd.Categorical]:
+        """Each column of --label-key, with the categories that occur in this slice."""
+        categories = storage.read_json(storage.join(self.url, "labels.json"))
+        if not categories:
+            return {}
+        codes = storage.read_array(storage.join(self.url, "labels"))
+        return {
+            key: pd.Categorical.from_codes(column, pd.Index(names, dtype=object))
+            for (key, names), column in zip(categories.items(), codes.T, strict=True)
+        }
+
+    def pair_ids(self) -> NDArray[Any] | None:
+        """Ids that are equal for the same cell in every slice, where the data has them."""
+        ids = storage.read_json(storage.join(self.url, "pairs.json"))
+        return None if ids is None else np.array(ids)
+
+
+class Slices:
+    """Reads what `prepare` wrote under `url`."""
+
+    def __init__(self, url: str) -> None:
+        self.url = storage.absolute(url)
+        index = storage.read_json(storage.join(self.url, INDEX))
+        slices = [Slice(storage.join(self.url, str(n)), **s) for n, s in enumerate(index["slices"])]
+        self.fitted = [s for s in slices if not s.held_out]
+        self.held_out = [s for s in slices if s.held_out]
+        widths = dict(index["modalities"])
+        self.n_features: int = widths["features"]
+        self.n_spatial: int = widths["spatial"]
+        self.modalities: dict[str, slice] = {}
+        start = 0
+        for name, width in widths.items():
+            self.modalities[name] = slice(start, start + width)
+            start += width
+        self.feature_key: str = index["feature_key"]
+        self.time_key: str = index["time_key"]
+        self.alpha: float = index["alpha"]
+        self.genes: list[str] | None = index["genes"]
+        self.expression: str = index["expression"]
+        self.scale = Scale.from_json(index["scale"])
+        clock = index["clock"]
+        self._clock = Clock(
+            clock["times"], clock["unit"] and tuple(clock["unit"]), clock["hyphenated"]
+        )
+
+    def to_user(self, positions: Floats) -> Floats:
+        """Scaled positions in the user's units, as float64, with a constant column restored."""
+        return self.scale.to_user(positions)
+
+    def read_time(self, value: str | float) -> float:
+        """A label or a number as a time; a slice's own, if only float32 rounding parts them."""
+        return self._clock.read(value)
+
+    def decode(self, features: Floats) -> Floats:
+        """(cells, genes) log-normalised expression; input that was not counts keeps its form."""
+        if self.genes is None:
+            raise InputError(
+                f"This run took its features from obsm[{self.feature_key!r}], so it knows no "
+                "genes. Drop --genes, or fit again without --features."
+            )
+        if self.expression == "features":
+            return np.array(features, dtype=np.float32)
+        return np.asarray(features, np.float32) @ self._pca["components"].T + self._pca["mean"]
+
+    @cached_property
+    def _pca(self) -> dict[str, Floats]:
+        arrays = storage.read_arrays(storage.join(self.url, "pca"))
+        return {name: array.astype(np.float32) for name, array in arrays.items()}
+
+
+def write_slice(
+    url: str,
+    states: Floats,
+    names: list[str],
+    labels: Mapping[str, pd.Categorical],
+    pair_ids: list[Any] | None,
+) -> None:
+    storage.write_array(storage.join(url, "states"), states)
+    if labels:
+        codes = np.column_stack([column.codes for column in labels.values()])
+        storage.write_array(storage.join(url, "labels"), codes.astype(np.int32))
+    categories = {key: list(column.categories) for key, column in labels.items()}
+    for name, document in {"names": names, "labels": categories, "pairs": pair_ids}.items():
+        storage.write_bytes(storage.join(url, f"{name}.json"), json.dumps(document).encode())

@@ -1,0 +1,117 @@
+"""Cutting the inputs into slices by time, and choosing those that are held out."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from tpdate_dist.arrays import Ints
+from tpdate_dist.data.checks import refuse_or_drop
+from tpdate_dist.data.source import Source
+from tpdate_dist.data.stores import listing
+from tpdate_dist.data.times import Clock, label_of, read_labels
+from tpdate_dist.errors import InputError
+from tpdate_dist.settings import Settings
+
+_log = logging.getLogger("tpdate_dist")
+_MISSING = {"", "nan", "na", "<na>", "none", "inf", "-inf"}
+MOST_SLICES = 1000
+
+
+@dataclass(frozen=True)
+class Section:
+    """The rows of input number `origin` that make one slice."""
+
+    origin: int
+    rows: Ints
+    time: float
+    label: str
+    held_out: bool = False
+
+
+def cut(sources: Sequence[Source], settings: Settings) -> tuple[list[Section], Clock]:
+    """The slices in time order, and the clock that read their labels."""
+    if settings.times and len(settings.times) != len(sources):
+        raise InputError(
+            f"--times has {len(settings.times)} values for {len(sources)} inputs. "
+            "Give one time for each input, in the same order."
+        )
+    coded = [_labels(source, index, settings) for index, source in enumerate(sources)]
+    names = ", ".join(source.name for source in sources)
+    where = "--times" if settings.times else f"obs[{settings.time_key!r}] of {names}"
+    labels = [label for _, found in coded for label in found.values()]
+    clock = read_labels(labels, settings.time_map, where)
+
+    sections = []
+    for origin, (codes, found) in enumerate(coded):
+        for time in {clock.times[label] for label in found.values()}:
+            same = [code for code, label in found.items() if clock.times[label] == time]
+            sections.append(
+                Section(origin, np.flatnonzero(np.isin(codes, same)), time, found[same[0]])
+            )
+    sections.sort(key=lambda section: section.time)
+    for one, other in pairwise(sections):
+        if one.time == other.time:
+            raise InputError(
+                f"{sources[one.origin].name} and {sources[other.origin].name} both hold time "
+                f"{one.label}. Give each its own with --times, or join them into one slice."
+            )
+    if len(sections) < 2:
+        raise InputError(
+            f"{where} gives {len(sections)} slice only ({listing(labels)}), and a fit needs two. "
+            "Add an input at another time, or name the column of times with --time-key."
+        )
+    readings = [
+        s.label if s.label == label_of(s.time) else f"{s.label} = {label_of(s.time)}"
+        for s in sections
+    ]
+    _log.info("Times were read as %s.", ", ".join(readings))
+    return _hold_out(sections, clock, settings), clock
+
+
+def _labels(source: Source, index: int, settings: Settings) -> tuple[Ints, dict[int, str]]:
+    """A code for each cell, and the label of each code that is a time."""
+    if not len(source.obs):
+        raise InputError(f"{source.name} has no cells. Leave it out.")
+    if settings.times:
+        return np.zeros(len(source.obs), dtype=int), {0: label_of(settings.times[index])}
+    slot = f"obs[{settings.time_key!r}]"
+    remedy = "Name the column of times with --time-key, or give each input's time with --times."
+    codes, values = pd.factorize(source.column(settings.time_key, remedy))
+    if len(values) > MOST_SLICES:
+        raise InputError(
+            f"{source.name}: {slot} has {len(values):,} different values, and at most "
+            f"{MOST_SLICES:,} slices are read. {remedy}"
+        )
+    labels = {code: label_of(value) for code, value in enumerate(values)}
+    labels = {code: label for code, label in labels.items() if label.casefold() not in _MISSING}
+    invalid = ~np.isin(codes, list(labels))
+    refuse_or_drop(source, slot, np.flatnonzero(invalid), settings.drop_invalid)
+    return codes, labels
+
+
+def _hold_out(sections: list[Section], clock: Clock, settings: Settings) -> list[Section]:
+    times, labels = [s.time for s in sections], listing(s.label for s in sections)
+    held = set()
+    for value in settings.hold_out:
+        time = clock.read(value)
+        if time not in times:
+            time = clock.times.get(label_of(value), time)
+        if time not in times:
+            raise InputError(f"--hold-out {value} is the time of no slice. Give one of {labels}.")
+        held.add(time)
+    if len(times) - len(held) < 2:
+        raise InputError(
+            f"--hold-out leaves {len(times) - len(held)} of the slices {labels} to fit, "
+            "and a fit needs two. Hold out fewer, or add slices."
+        )
+    for end in (sections[0], sections[-1]):
+        if end.time in held:
+            raise InputError(
+                f"--hold-out {end.label} lies outside the range of the fitted slices, where "
+                f"nothing can be predicted. Hold out one between the first and last of {labels}."
+            )
+    return [replace(section, held_out=section.time in held) for section in sections]
