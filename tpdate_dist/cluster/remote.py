@@ -2,9 +2,9 @@
 
 import json
 import os
+import site
 import socket
 import sys
-import sysconfig
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -16,7 +16,7 @@ import tpdate_dist
 from tpdate_dist.cluster.session import WORKER_VARIABLES, session
 from tpdate_dist.errors import InputError
 
-PACKAGE = Path(tpdate_dist.__file__).parent
+PACKAGE = Path(tpdate_dist.__file__).parent.resolve()
 TOKEN_REMEDY = (
     "Set RAY_AUTH_TOKEN to the cluster's token (`ray get-auth-token` prints it on the head node), "
     "or RAY_AUTH_MODE=disabled if the cluster has none."
@@ -71,24 +71,27 @@ def _runtime_env(lagrangian: object) -> dict[str, Any]:
 
 
 def _own_modules(lagrangian: object) -> list[str]:
-    """The user's module or package that defines `lagrangian`, and those imported from beside it.
+    """The modules and packages that a user's Lagrangian may need and the nodes may lack.
 
-    Installed packages are left to the cluster, and classes of `__main__` travel by value.
+    Those are the ones imported from beside its class, the working folder, the script's folder or
+    PYTHONPATH. Installed packages are left to the cluster, and `__main__` travels by value.
     """
-    home = _location(type(lagrangian).__module__.partition(".")[0])
-    installed = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    if home is None or home == PACKAGE or any(map(home.is_relative_to, installed)):
+    if lagrangian is None:
         return []
+    from tpdate_dist.lagrangians.resolve import resolve
+
+    home = _location(type(resolve(lagrangian)).__module__.partition(".")[0])
+    folders = [".", sys.path[0], *os.environ.get("PYTHONPATH", "").split(os.pathsep)]
+    own = {Path(folder).resolve() for folder in folders} | ({home.parent} if home else set())
+    own -= {Path(folder).resolve() for folder in (*site.getsitepackages(), site.USER_SITE or "/")}
     imported = {_location(name) for name in list(sys.modules) if "." not in name}
-    return sorted(
-        str(path) for path in imported if path and path.parent == home.parent and path != PACKAGE
-    )
+    return sorted(str(path) for path in imported if path and path.parent in own and path != PACKAGE)
 
 
 def _location(name: str) -> Path | None:
     """The file of an imported top-level module, or the folder of a package."""
-    if name in ("__main__", "__mp_main__") or name not in sys.modules:
+    file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
+    if name.startswith("__") or not file or not file.endswith(".py"):
         return None
-    module = getattr(sys.modules[name], "__dict__", {})
-    location = next(iter(module.get("__path__", ())), module.get("__file__"))
-    return Path(location) if location else None
+    path = Path(file).parent.resolve() / Path(file).name
+    return path.parent if path.name == "__init__.py" else path

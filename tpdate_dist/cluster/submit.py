@@ -1,0 +1,138 @@
+"""Sending a job file to a cluster through the Ray Jobs API."""
+
+import asyncio
+import logging
+import os
+import shlex
+import shutil
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from aiohttp import ClientError
+from ray.exceptions import AuthenticationError
+from ray.job_submission import JobStatus, JobSubmissionClient
+
+from tpdate_dist.cluster.overrides import attributes, environment
+from tpdate_dist.cluster.remote import PACKAGE, TOKEN_REMEDY
+from tpdate_dist.cluster.session import WORKER_VARIABLES
+from tpdate_dist.errors import InputError, TpdateError
+
+_log = logging.getLogger("tpdate_dist")
+
+
+def submit(job_file: str | os.PathLike[str], address: str, *, wait: bool = True) -> int:
+    """Run `job_file` on the cluster whose dashboard is at `address`, and return an exit status.
+
+    Prints the job's id and, with `wait`, its output. Without `wait`, 0 means it was accepted.
+    """
+    path = Path(job_file)
+    if not path.is_file():
+        raise InputError(f"There is no job file {path}. Check the path.")
+    url = _dashboard_url(address)
+    with _quiet_client():
+        client = _connect(url)
+        job = _send(client, path)
+        print(job, flush=True)
+        later = f"`ray job logs --follow --address {url} {job}` follows it; `ray job stop` ends it."
+        _log.info("Submitted %s. It runs on without this command: %s", path.name, later)
+        if not wait:
+            return 0
+        try:
+            asyncio.run(_print_logs(client, job))
+            return _exit_status(client, job)
+        except (ClientError, OSError, RuntimeError) as error:
+            raise TpdateError(
+                f"Lost the cluster at {url} ({error}). The job may still be running: {later}"
+            ) from error
+
+
+def _dashboard_url(address: str) -> str:
+    url = address if "://" in address else f"http://{address}"
+    if not url.startswith(("http://", "https://")):
+        raise InputError(
+            f"--address is {address!r}. Give the cluster's dashboard, such as http://127.0.0.1:8265."
+        )
+    return url.rstrip("/")
+
+
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """The client logs every upload through handlers of its own."""
+    sdk = logging.getLogger("ray.dashboard.modules.dashboard_sdk")
+    packaging = logging.getLogger("ray._private.runtime_env.packaging")
+    with attributes(sdk, disabled=True), attributes(packaging, disabled=True):
+        yield
+
+
+def _connect(url: str) -> Any:
+    try:
+        # These variables would win over the argument.
+        with environment({"RAY_ADDRESS": url, "RAY_API_SERVER_ADDRESS": url}):
+            client = JobSubmissionClient(url)
+        # The version that the client has asked for is told to anyone; this needs the token.
+        client.list_jobs()
+    except AuthenticationError as error:
+        raise InputError(f"The cluster at {url} refused us. {TOKEN_REMEDY}") from error
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"No Ray dashboard answers at {url} ({error}). Give the dashboard's port, usually "
+            "8265, through a tunnel if it listens only on the head node."
+        ) from error
+    return client
+
+
+def _send(client: Any, job_file: Path) -> str:
+    name = f"tpdate-{uuid.uuid4().hex[:8]}"
+    with tempfile.TemporaryDirectory() as folder:
+        _gather(job_file, Path(folder))
+        try:
+            client.submit_job(
+                submission_id=name,
+                entrypoint=shlex.join(["python", "-m", "tpdate_dist", "run", f"./{job_file.name}"]),
+                runtime_env={
+                    "working_dir": folder,
+                    "py_modules": [str(PACKAGE)],
+                    "env_vars": WORKER_VARIABLES | {"PYTHONUNBUFFERED": "1"},
+                },
+                metadata={"job_file": job_file.name},
+            )
+        except (OSError, RuntimeError) as error:
+            raise TpdateError(f"The cluster did not take {job_file}: {error}") from error
+    return name
+
+
+def _gather(job_file: Path, folder: Path) -> None:
+    """Copy the job file and the Python code beside it. Data beside it stays where it is."""
+    home = job_file.parent
+    files = [job_file, *home.glob("*.py")]
+    for marker in home.glob("*/__init__.py"):
+        if marker.parent.name != PACKAGE.name:
+            files += marker.parent.rglob("*.py")
+    for file in files:
+        copy = folder / file.relative_to(home)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, copy)
+
+
+async def _print_logs(client: Any, job: str) -> None:
+    async for text in client.tail_job_logs(job):
+        sys.stdout.write(text)
+        sys.stdout.flush()
+
+
+def _exit_status(client: Any, job: str) -> int:
+    # The log can end a moment before the status changes.
+    while not (info := client.get_job_info(job)).status.is_terminal():
+        time.sleep(0.5)
+    if info.status == JobStatus.SUCCEEDED:
+        return 0
+    if info.driver_exit_code not in (1, 2):
+        # It was stopped, killed or never started, so its own output does not say why.
+        _log.warning("Job %s: %s. %s", job, info.status.value.lower(), info.message)
+    return 2 if info.driver_exit_code == 2 else 1

@@ -1,0 +1,55 @@
+"""Training the velocity field on an engine."""
+
+import logging
+
+from tpdate_dist.cluster.engine import Engine, check_device
+from tpdate_dist.cluster.train_job import TrainJob, run_rank
+from tpdate_dist.data import storage
+from tpdate_dist.flow.device import choose_device
+from tpdate_dist.flow.training import Trained
+from tpdate_dist.progress import Progress, ignore
+
+__all__ = ["TrainJob", "check_device", "train_flow"]
+
+
+def train_flow(engine: Engine, job: TrainJob, progress: Progress = ignore) -> Trained:
+    """Train in-process or through Ray Train. Resumes from `job.scratch`, and removes it when done.
+
+    `progress` is called on the caller's thread. If it raises, the workers are stopped.
+    """
+    if engine.name == "local":
+        trained = run_rank(job, choose_device(job.device), progress)
+    else:
+        from tpdate_dist.cluster.train_host import train_on_ray
+
+        workers, use_gpu = _size(engine, job)
+        trained = train_on_ray(job, workers, use_gpu, engine.embedded, progress)
+    storage.remove(job.scratch)
+    return trained
+
+
+def _size(engine: Engine, job: TrainJob) -> tuple[int, bool]:
+    """The number of workers, and whether each takes a GPU.
+
+    Unless asked, only one CPU worker trains: exchanging gradients costs more than a step does.
+    """
+    from tpdate_dist.cluster import capacity
+
+    if job.device == "cpu" or (engine.embedded and choose_device(job.device) == "cpu"):
+        gpus = 0
+    elif job.device == "auto":
+        gpus = capacity.present("GPU")
+    else:
+        capacity.check_gpu()
+        gpus = capacity.possible("GPU") if engine.explicit else max(capacity.present("GPU"), 1)
+
+    asked = engine.workers if engine.explicit else max(gpus, 1)
+    workers = min(asked, gpus or asked, job.options.batch_size)
+    if workers < asked:
+        logging.getLogger("tpdate_dist").info(
+            "Training on %d workers, not %d: there are no more %s.",
+            workers,
+            asked,
+            "GPUs" if workers == gpus else "pairs in a batch",
+        )
+    return workers, gpus > 0
