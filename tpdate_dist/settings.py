@@ -1,5 +1,7 @@
 """The one validated object behind the flags, the job file and the Python keywords."""
 
+import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
@@ -69,11 +71,11 @@ class Settings:
         "align",
         "overrule whether a slice is turned over against the first, with --align mirror",
     )
-    preset: str | None = option(
-        None, kinds.choice("paper"), "align", "the paper's recipe, with none of our additions"
-    )
     seed: int = option(0, kinds.SEED, "align", "seed of every random choice")
 
+    preset: str | None = option(
+        None, kinds.choice("paper"), "couple", "the paper's recipe, with none of our additions"
+    )
     method: str = option("tpdate", kinds.choice(*METHODS), "couple", "coupling and path")
     eta: float | None = option(
         None, kinds.POSITIVE, "couple", "η, the weight of spatial motion (default: from the data)"
@@ -86,7 +88,7 @@ class Settings:
     )
     growth: bool = option(False, kinds.FLAG, "couple", "let mass grow and die")
     total_mass: Mapping[str, float] | None = option(
-        None, kinds.NUMBER_MAP, "couple", "each slice's total mass (default: its number of cells)"
+        None, kinds.NUMBER_MAP, "predict", "each slice's total mass (default: its number of cells)"
     )
     tolerance: float = option(
         0.005, kinds.POSITIVE, "couple", "largest relative gap of a plan above its lower bound"
@@ -149,6 +151,31 @@ class Settings:
         """`align`, or its default: the paper has no rigid step."""
         return self.align or ("none" if self.preset == "paper" else "keep")
 
+    @property
+    def own_frames(self) -> bool:
+        """Whether each slice lies in a frame of its own, so that results are in the first's."""
+        return self.alignment in ("rigid", "mirror")
+
+    def to_json(self) -> dict[str, Any]:
+        """What is kept of the settings: no credentials, and only the name of a user's code."""
+        document = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self.lagrangian is not None:
+            # A default repr has the object's address, which differs in each process.
+            text = self.lagrangian if isinstance(self.lagrangian, str) else repr(self.lagrangian)
+            document["lagrangian"] = re.sub(r" at 0x[0-9a-f]+", "", text)
+        if self.tracking_uri and self.tracking_uri.startswith("sqlite:///"):
+            database = os.path.abspath(self.tracking_uri.removeprefix("sqlite:///"))
+            document["tracking_uri"] = f"sqlite:///{database}"
+        for name in ("tracking_uri", "address"):
+            document[name] = document[name] and without_credentials(document[name])
+        document["coordinates"] = [without_credentials(url) for url in self.coordinates]
+        return document
+
     def of_stage(self, stage: str) -> dict[str, Any]:
         """The options that `stage` is the first to depend on."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.metadata["stage"] == stage}
+
+
+def without_credentials(text: str) -> str:
+    """`text` without the user, password and query of any URL in it."""
+    return re.sub(r"(://[^\s?]*)\?\S*", r"\1", re.sub(r"://[^\s/]*@", "://", text))

@@ -1,0 +1,51 @@
+"""Run the paper's rotation benchmark on an embedded Ray, and score it.
+
+A tissue turns by 90 degrees. The model sees the two ends, and is scored on the middle.
+"""
+
+import argparse
+
+from tpdate_dist.cli import flags
+from tpdate_dist.cli.evaluate import show_scores
+from tpdate_dist.cli.fit import print_summary, summarise
+from tpdate_dist.cli.output import chatter_to_stderr
+from tpdate_dist.settings import Settings
+
+_BENCHMARK = {
+    "features": "X",
+    "scale": "none",
+    "hold_out": [0.5],
+    "label_key": ["cell_type"],
+    "eta": 1,
+    "lam": 16,
+    "engine": "ray",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", default="runs/demo", metavar="RUN", help="run folder (default: runs/demo)"
+    )
+    parser.add_argument("--cells", type=int, metavar="N", help="cells in a slice (default: 2000)")
+    flags.add_json(parser)
+    flags.add_settings(parser, only=["preset", "steps", "workers", "tracking_uri", "quiet"])
+    parser.add_argument(
+        "--engine", choices=["ray", "local"], default="ray", help="where to compute (default: ray)"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    # Ray's name for a fresh embedded cluster, which overrules RAY_ADDRESS.
+    embedded = {"address": "local"} if args.engine == "ray" else {}
+    settings = Settings.from_options(_BENCHMARK | embedded | flags.given_options(args))
+
+    from tpdate_dist.data import storage
+    from tpdate_dist.data.simulate import simulate
+    from tpdate_dist.pipeline.fit import fit
+
+    with chatter_to_stderr():
+        fitted = fit(simulate("rotation", cells=args.cells), storage.absolute(args.out), settings)
+    if not args.json:
+        print_summary(summarise(fitted))
+        print()
+    show_scores(fitted, args)

@@ -1,0 +1,45 @@
+"""Score a model on its held-out slices, beside the trivial baselines."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from tpdate_dist.cli import flags
+from tpdate_dist.cli.output import print_json, print_table
+
+if TYPE_CHECKING:
+    from tpdate_dist.pipeline.run import Run
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="run folder of a fit with --hold-out")
+    parser.add_argument(
+        "--tracking-uri", metavar="URI", help="MLflow store, or 'none' (default: the fit's)"
+    )
+    flags.add_json(parser)
+    flags.add_settings(parser, only=["quiet"])
+
+
+def run(args: argparse.Namespace) -> None:
+    from tpdate_dist.data import storage
+    from tpdate_dist.pipeline.run import Run
+
+    show_scores(Run.load(storage.absolute(args.run)), args)
+
+
+def show_scores(fitted: "Run", args: argparse.Namespace) -> None:
+    from tpdate_dist.pipeline.bars import progress_bars
+    from tpdate_dist.pipeline.evaluate import evaluate
+    from tpdate_dist.pipeline.verdict import verdict
+
+    with progress_bars("quiet" in args) as progress:
+        found = evaluate(
+            fitted, tracking_uri=getattr(args, "tracking_uri", None), progress=progress
+        )
+    lines = verdict(fitted, found.scores) + ([f"Picture: {found.picture}"] if found.picture else [])
+    if args.json:
+        print_json({"scores": found.scores})
+    else:
+        print_table(found.scores)
+        print()
+    print("\n".join(lines), file=sys.stderr if args.json else sys.stdout)

@@ -1,0 +1,59 @@
+"""Fit a model to two or more slices.
+
+The same command run again resumes, and changed options redo only the stages that they touch.
+"""
+
+import argparse
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+from tpdate_dist.cli import flags
+from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
+from tpdate_dist.settings import Settings
+
+if TYPE_CHECKING:
+    from tpdate_dist.pipeline.run import Run
+
+_SHOWN = ("from", "to", "objective", "gap", "bound", "row_error", "column_error", "edges", "reason")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="file, folder or URL of slices")
+    parser.add_argument("--out", required=True, metavar="RUN", help="run folder, a path or URL")
+    flags.add_json(parser)
+    flags.add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = Settings(**flags.given_options(args))
+
+    from tpdate_dist.data import storage
+    from tpdate_dist.pipeline.fit import fit
+
+    with chatter_to_stderr():
+        fitted = fit(args.inputs, storage.absolute(args.out), settings)
+    (print_json if args.json else print_summary)(summarise(fitted))
+
+
+def summarise(fitted: "Run") -> dict[str, Any]:
+    from tpdate_dist.data import storage
+
+    pairs = zip(pairwise(fitted.slices.fitted), fitted.coupled.summary["solves"], strict=True)
+    eta, lam = fitted.coupled.summary["weights"]["spatial"]
+    return {
+        "run": fitted.root,
+        "eta": eta,
+        "lam": lam,
+        "solves": [{"from": a.time, "to": b.time, **solve} for (a, b), solve in pairs],
+        "loss": fitted.trained.summary["loss"],
+        "transforms": storage.read_json(fitted.aligned.path("transforms.json")),
+        "seconds": {stage.name: stage.seconds for stage in fitted.stages},
+    }
+
+
+def print_summary(summary: dict[str, Any]) -> None:
+    print(f"Plans, with eta {summary['eta']:.4g} and lam {summary['lam']:.4g}:")
+    print_table([{name: solve.get(name) for name in _SHOWN} for solve in summary["solves"]])
+    print(f"Final loss: {summary['loss']:.4g}")
+    print("Seconds: " + ", ".join(f"{name} {s:.1f}" for name, s in summary["seconds"].items()))
+    print(f"Run folder: {summary['run']}")

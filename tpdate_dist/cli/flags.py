@@ -1,0 +1,54 @@
+"""One flag for each field of the settings."""
+
+import argparse
+from collections.abc import Collection
+from dataclasses import fields
+from typing import Any
+
+from tpdate_dist.options import FLAG, flag
+from tpdate_dist.settings import Settings
+
+_GROUPS = {
+    "prepare": "reading the input",
+    "align": "alignment",
+    "couple": "coupling",
+    "predict": "coupling",
+    "train": "training",
+    None: "running",
+}
+
+
+def add_settings(
+    parser: argparse.ArgumentParser,
+    *,
+    only: Collection[str] | None = None,
+    skip: Collection[str] = (),
+) -> None:
+    """Values stay text here, so that the settings check flags and keywords alike."""
+    groups: dict[str, Any] = {}
+    for field in fields(Settings):
+        if field.name in skip or (only is not None and field.name not in only):
+            continue
+        title, kind = _GROUPS[field.metadata["stage"]], field.metadata["kind"]
+        if title not in groups:
+            groups[title] = parser.add_argument_group(title)
+        text = field.metadata["help"]
+        shape: dict[str, Any] = (
+            {"action": "store_true"} if kind is FLAG else {"metavar": kind.metavar}
+        )
+        if kind.many:
+            shape |= {"nargs": "+", "action": "extend"}
+        elif kind is not FLAG and field.default is not None:
+            text += f" (default: {field.default})"
+        groups[title].add_argument(
+            flag(field.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **shape
+        )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON document")
+
+
+def given_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The settings that were given as flags."""
+    return {f.name: getattr(args, f.name) for f in fields(Settings) if hasattr(args, f.name)}

@@ -1,0 +1,31 @@
+"""Write three simulated slices, at times 0, 0.5 and 1."""
+
+import argparse
+
+from tpdate_dist.cli import flags
+from tpdate_dist.cli.output import print_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "kind",
+        choices=["rotation", "distractor", "tissue"],
+        help="the paper's two benchmarks, or a deforming tissue sampled afresh at each time",
+    )
+    parser.add_argument("--cells", type=int, metavar="N", help="cells in each slice")
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="(default: 0)")
+    parser.add_argument("--out", required=True, metavar="FILE", help="ending in .h5ad or .zarr")
+    flags.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from tpdate_dist.data.export import check_destination, write_anndata
+    from tpdate_dist.data.simulate import simulate
+
+    out = check_destination(args.out)
+    adata = simulate(args.kind, cells=args.cells, seed=args.seed)
+    write_anndata(adata, out)
+    if args.json:
+        print_json({"out": out, "cells": adata.n_obs})
+    else:
+        print(f"Wrote {adata.n_obs:,} cells in 3 slices to {out}. Fit them with --features X.")

@@ -1,0 +1,112 @@
+"""Stage 3: one sparse plan for each pair of neighbouring slices."""
+
+import time
+import warnings
+from itertools import pairwise
+
+import numpy as np
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.cluster.couple import PairJob, couple_pairs
+from tpdate_dist.coupling.options import SolverOptions
+from tpdate_dist.coupling.result import Convergence
+from tpdate_dist.data import storage
+from tpdate_dist.data.run_folder import Stage, fingerprint
+from tpdate_dist.data.slices import Slices
+from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.pipeline import lagrangian
+from tpdate_dist.pipeline.align import states_url
+from tpdate_dist.pipeline.prepare import read_slices
+from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.settings import Settings
+from tpdate_dist.tissue.growth import estimate_growth
+
+
+def couple(place: Workplace, settings: Settings, prepared: Stage, aligned: Stage) -> Stage:
+    slices = read_slices(prepared)
+    options = settings.of_stage("couple") | {
+        "lagrangian": lagrangian.identify(settings),
+        "modalities": settings.modalities,
+    }
+    stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
+    if not stage.finished:
+        stage = _solve(place, settings, slices, aligned, stage)
+    for (earlier, later), solve in zip(pairwise(slices.fitted), read_solves(stage), strict=True):
+        if not solve.converged:
+            warnings.warn(
+                f"The plan from {earlier.label} to {later.label} has not converged "
+                f"({solve.reason}). {solve.advice}",
+                TpdateWarning,
+                stacklevel=2,
+            )
+    return stage
+
+
+def plan_url(coupled: Stage, pair: int) -> str:
+    return coupled.path(str(pair), "plan")
+
+
+def growth_url(coupled: Stage, pair: int) -> str:
+    """The relative growth, with mean 1, of each cell of the pair's earlier slice."""
+    return coupled.path(str(pair), "growth")
+
+
+def read_solves(coupled: Stage) -> list[Convergence]:
+    return [Convergence.from_json(solve) for solve in coupled.summary["solves"]]
+
+
+def _solve(
+    place: Workplace, settings: Settings, slices: Slices, aligned: Stage, stage: Stage
+) -> Stage:
+    engine = place.engine()
+    start = time.perf_counter()
+    weights = lagrangian.resolve_weights(settings, slices, aligned)
+    choice = lagrangian.build(settings, weights, slices)
+    pairs = range(len(slices.fitted) - 1)
+    for pair in pairs:
+        if storage.exists(_solve_url(stage, pair)):
+            continue
+        mass = None
+        if settings.growth:
+            mass = _growth(settings, weights, slices, aligned, pair)
+            storage.write_array(growth_url(stage, pair), mass)
+        job = PairJob(
+            source=states_url(aligned, pair),
+            target=states_url(aligned, pair + 1),
+            lagrangian=choice.coupling,
+            options=_solver_options(settings),
+            feature_columns=slices.modalities["features"],
+            out=plan_url(stage, pair),
+            # A checkpoint is cut into shards, so it serves only the same number of workers.
+            scratch=stage.path("scratch", f"pair-{pair}-workers-{engine.workers}"),
+            source_mass=mass,
+        )
+        (solve,) = couple_pairs(engine, [job], place.progress)
+        storage.write_json(_solve_url(stage, pair), solve.to_json())
+    storage.remove(stage.path("scratch"))
+    solves = [storage.read_json(_solve_url(stage, pair)) for pair in pairs]
+    return stage.finish(time.perf_counter() - start, {"weights": weights, "solves": solves})
+
+
+def _solve_url(stage: Stage, pair: int) -> str:
+    return stage.path(str(pair), "convergence.json")
+
+
+def _solver_options(settings: Settings) -> SolverOptions:
+    return SolverOptions(
+        tolerance=settings.tolerance,
+        neighbours=settings.neighbours,
+        rounds=settings.rounds,
+        paper=settings.preset == "paper",
+        seed=settings.seed,
+    )
+
+
+def _growth(
+    settings: Settings, weights: lagrangian.Weights, slices: Slices, aligned: Stage, pair: int
+) -> Floats:
+    source, target = (storage.read_array(states_url(aligned, k)) for k in (pair, pair + 1))
+    column_weights = np.empty(source.shape[1])
+    for name, columns in slices.modalities.items():
+        column_weights[columns] = weights[name][0]
+    return estimate_growth(source, target, column_weights, seed=settings.seed)

@@ -1,0 +1,59 @@
+"""The stages in order, from the inputs to a committed run folder."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
+from typing import Any
+
+from tpdate_dist import __version__
+from tpdate_dist.cluster.engine import Engine, open_engine
+from tpdate_dist.data import lock, run_folder
+from tpdate_dist.data.inputs import Inputs
+from tpdate_dist.pipeline import records
+from tpdate_dist.pipeline.align import align
+from tpdate_dist.pipeline.bars import progress_bars
+from tpdate_dist.pipeline.checks import check_inputs
+from tpdate_dist.pipeline.couple import couple
+from tpdate_dist.pipeline.prepare import prepare
+from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.tracking import open_tracker
+from tpdate_dist.pipeline.train import train
+from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
+from tpdate_dist.settings import Settings
+
+
+def fit(data: Any, root: str, settings: Settings) -> Run:
+    """Do whichever stages `root` lacks, and make them its model."""
+    with explaining_write_errors(root):
+        run_folder.check_destination(root)
+        inputs = check_inputs(data, settings)
+        with lock.writing(root) as check_lock:
+            return _fit(inputs, root, settings, check_lock)
+
+
+def _fit(inputs: Inputs, root: str, settings: Settings, check_lock: Callable[[], None]) -> Run:
+    folder_id = run_folder.claim(root)["id"]
+    cells = max(piece.cells for piece in inputs.slices if not piece.held_out)
+    with ExitStack() as stack:
+        tracker = stack.enter_context(open_tracker(settings.tracking_uri, root))
+
+        @cache
+        def engine() -> Engine:
+            started = stack.enter_context(open_engine(settings, cells))
+            started.check_storage(root)
+            return started
+
+        place = Workplace(root, engine, stack.enter_context(progress_bars(settings.quiet)))
+        prepared = prepare(place, settings, inputs)
+        aligned = align(place, settings, prepared)
+        tracked = records.start(tracker, settings, aligned, folder_id)
+        coupled = couple(place, settings, prepared, aligned)
+        records.log_coupling(tracked, coupled)
+        trained = train(place, settings, prepared, aligned, coupled)
+        run = Run(settings, prepared, aligned, coupled, trained, folder_id)
+        records.log_training(tracked, run)
+
+        check_lock()
+        run_folder.commit(root, run.kept(), settings=settings.to_json(), written_by=__version__)
+        run_folder.prune(root)
+    return run

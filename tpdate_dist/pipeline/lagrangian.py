@@ -1,0 +1,45 @@
+"""From the settings to the Lagrangians of the coupling and of the path."""
+
+import hashlib
+import inspect
+from contextlib import suppress
+
+import cloudpickle
+
+from tpdate_dist.data import storage
+from tpdate_dist.data.run_folder import Stage
+from tpdate_dist.data.slices import Slices
+from tpdate_dist.lagrangians.choice import Choice, choose, default_weights
+from tpdate_dist.lagrangians.resolve import resolve
+from tpdate_dist.pipeline.align import states_url
+from tpdate_dist.settings import Settings
+
+Weights = dict[str, tuple[float, float]]
+
+
+def resolve_weights(settings: Settings, slices: Slices, aligned: Stage) -> Weights:
+    """(η, λ) for each modality: the user's where given, otherwise from the data."""
+    states = (storage.read_array(states_url(aligned, k)) for k in range(len(slices.fitted)))
+    weights = default_weights(states, slices.modalities) | dict(settings.modalities or {})
+    eta, lam = weights["spatial"]
+    if settings.eta is not None:
+        eta = lam = settings.eta
+    weights["spatial"] = (eta, lam if settings.lam is None else settings.lam)
+    return {name: (float(eta), float(lam)) for name, (eta, lam) in weights.items()}
+
+
+def build(settings: Settings, weights: Weights, slices: Slices) -> Choice:
+    return choose(settings.method, weights, slices.modalities, settings.lagrangian)
+
+
+def identify(settings: Settings) -> str | None:
+    """A digest that changes with the values or the source code of the user's Lagrangian."""
+    if settings.lagrangian is None:
+        return None
+    lagrangian = resolve(settings.lagrangian)
+    digest = hashlib.sha256(cloudpickle.dumps(lagrangian))
+    # What can be imported is pickled by name alone.
+    for part in (type(lagrangian), *getattr(lagrangian, "__dict__", {}).values()):
+        with suppress(OSError, TypeError):
+            digest.update(inspect.getsource(part).encode())
+    return digest.hexdigest()

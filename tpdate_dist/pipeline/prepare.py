@@ -1,0 +1,33 @@
+"""Stage 1: the inputs become slices of features and scaled positions."""
+
+import time
+
+from tpdate_dist.data import storage
+from tpdate_dist.data.inputs import Inputs
+from tpdate_dist.data.prepare import prepare as write_slices
+from tpdate_dist.data.run_folder import Stage, fingerprint
+from tpdate_dist.data.slices import Slices
+from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.settings import Settings
+
+# What these say is in the inputs as they were read, whichever way it was spelt.
+_RESOLVED = ("times", "time_map", "hold_out", "coordinates")
+
+
+def prepare(place: Workplace, settings: Settings, inputs: Inputs) -> Stage:
+    options = {k: v for k, v in settings.of_stage("prepare").items() if k not in _RESOLVED}
+    # The modalities' weights matter only from the coupling on.
+    options["modalities"] = [name for name in settings.modalities or () if name != "features"]
+    layout = [(piece.time, piece.label, piece.held_out) for piece in inputs.slices]
+    stage = Stage.find(place.root, "prepare", fingerprint(inputs.fingerprint, layout, options))
+    if stage.finished:
+        return stage
+    engine = place.engine()
+    start = time.perf_counter()
+    storage.remove(stage.path())
+    write_slices(inputs, settings, stage.path("slices"), engine.map, place.progress)
+    return stage.finish(time.perf_counter() - start, {"inputs": inputs.describe()})
+
+
+def read_slices(prepared: Stage) -> Slices:
+    return Slices(prepared.path("slices"))

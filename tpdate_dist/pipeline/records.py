@@ -1,0 +1,83 @@
+"""What a fit and its scores look like in MLflow."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from tpdate_dist.data import storage
+from tpdate_dist.data.run_folder import Stage, fingerprint
+from tpdate_dist.pipeline.couple import read_solves
+from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.tracking import Metric, TrackedRun, Tracker
+from tpdate_dist.settings import Settings
+
+FOLDER_TAG = "tpdate.folder"
+_LOSS_POINTS = 200
+
+
+def start(
+    tracker: Tracker, settings: Settings, aligned: Stage, folder_id: str, parent: str | None = None
+) -> TrackedRun:
+    """Open the MLflow run of these settings in this folder: the same one each time.
+
+    Options that shape the result are parameters. The others may change on resuming, so are tags.
+    """
+    given = {name: value for name, value in settings.to_json().items() if value is not None}
+    shaping = {field.name for field in fields(settings) if field.metadata["stage"]}
+    later = {name for stage in ("couple", "train", "predict") for name in settings.of_stage(stage)}
+    key = fingerprint(
+        folder_id, aligned.fingerprint, {name: given.get(name) for name in (*later, "modalities")}
+    )
+    return tracker.start(
+        key,
+        aligned.root.rpartition("/")[2],
+        params={name: value for name, value in given.items() if name in shaping},
+        tags={name: value for name, value in given.items() if name not in shaping}
+        | {FOLDER_TAG: folder_id},
+        parent=parent,
+    )
+
+
+def log_coupling(tracked: TrackedRun, coupled: Stage) -> None:
+    metrics: list[Metric] = []
+    for pair, solve in enumerate(read_solves(coupled)):
+        metrics += [
+            (f"pair_{pair}/objective", value, n) for n, value in enumerate(solve.objectives)
+        ]
+        for name in ("gap", "row_error", "column_error", "edges", "converged"):
+            if (value := getattr(solve, name)) is not None:
+                metrics.append((f"pair_{pair}/{name}", value, 0))
+    eta, lam = coupled.summary["weights"]["spatial"]
+    tracked.log(coupled.folder, metrics, params={"eta": eta, "lam": lam})
+
+
+def log_training(tracked: TrackedRun, run: Run) -> None:
+    """The loss, as means over blocks of steps, and the seconds of each stage."""
+    losses = storage.read_array(run.trained.path("losses"))
+    blocks = np.array_split(np.arange(len(losses)), min(len(losses), _LOSS_POINTS))
+    metrics: list[Metric] = [("loss", losses[block].mean(), block[-1] + 1) for block in blocks]
+    metrics += [(f"seconds/{stage.name}", stage.seconds, 0) for stage in run.stages]
+    tracked.log(run.trained.folder, metrics)
+
+
+def log_scores(
+    tracked: TrackedRun, run: Run, scores: Sequence[Mapping[str, Any]], picture: bytes | None = None
+) -> None:
+    """The model's scores go under their own names, the baselines' under `method/name`.
+
+    The step counts the held-out slices.
+    """
+    times = sorted({record["time"] for record in scores})
+    metrics: list[Metric] = []
+    for record in scores:
+        prefix = "" if record["method"] == run.settings.method else f"{record['method']}/"
+        for name, value in record.items():
+            if name not in ("time", "method") and value is not None:
+                metrics.append((prefix + name, value, times.index(record["time"])))
+    files = {"scores.json": json.dumps({"scores": scores}, indent=2).encode()}
+    if picture:
+        files["comparison.png"] = picture
+    tracked.log(f"evaluate-{run.fingerprint}", metrics, files=files)

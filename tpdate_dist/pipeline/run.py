@@ -1,0 +1,92 @@
+"""A finished fit: its settings and its four stages."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Self
+
+from scipy.sparse import csr_array
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.data import run_folder, storage
+from tpdate_dist.data.plans import read_plan
+from tpdate_dist.data.run_folder import Stage
+from tpdate_dist.data.slices import Slices
+from tpdate_dist.errors import InputError
+from tpdate_dist.flow.field import Field
+from tpdate_dist.pipeline.align import states_url
+from tpdate_dist.pipeline.couple import growth_url, plan_url
+from tpdate_dist.pipeline.prepare import read_slices
+from tpdate_dist.settings import Settings
+
+
+@dataclass(frozen=True)
+class Run:
+    """The stages may lie under different roots, as when the trials of a sweep share the first two.
+
+    `id` tells the run folders apart that log to one MLflow server.
+    """
+
+    settings: Settings
+    prepared: Stage
+    aligned: Stage
+    coupled: Stage
+    trained: Stage
+    id: str = ""
+
+    @classmethod
+    def load(cls, root: str) -> Self:
+        manifest = run_folder.read_manifest(root)
+        prepared, aligned, coupled, trained = (
+            run_folder.read_stage(root, manifest, name) for name in run_folder.STAGES[:4]
+        )
+        if not isinstance(stored := manifest.get("settings"), dict):
+            raise InputError(f"{root}/{run_folder.MANIFEST} has no settings. Fit again.")
+        known = {f.name: stored[f.name] for f in fields(Settings) if f.name in stored}
+        return cls(Settings(**known), prepared, aligned, coupled, trained, str(manifest.get("id")))
+
+    @property
+    def root(self) -> str:
+        return self.trained.root
+
+    @property
+    def stages(self) -> list[Stage]:
+        return [self.prepared, self.aligned, self.coupled, self.trained]
+
+    @property
+    def fingerprint(self) -> str:
+        """Of everything that a prediction depends on."""
+        return run_folder.fingerprint(self.trained.fingerprint, self.settings.of_stage("predict"))
+
+    @cached_property
+    def slices(self) -> Slices:
+        return read_slices(self.prepared)
+
+    @cached_property
+    def field(self) -> Field:
+        return Field.from_weights(storage.read_arrays(self.trained.path("weights")))
+
+    def evaluation(self) -> Stage:
+        """The stage of the scores, which is unfinished until the run has been evaluated."""
+        return Stage.find(self.root, "evaluate", self.fingerprint)
+
+    def kept(self) -> list[Stage]:
+        """The four stages, and the scores if there are any."""
+        return [stage for stage in (*self.stages, self.evaluation()) if stage.finished]
+
+    def states(self, index: int) -> Floats:
+        """Fitted slice `index` in the common frame, (cells, D)."""
+        return storage.read_array(states_url(self.aligned, index))
+
+    def plan(self, pair: int) -> csr_array:
+        return read_plan(plan_url(self.coupled, pair))
+
+    def mass(self, index: int) -> float:
+        """The total mass of fitted slice `index`: as given, or else its number of cells."""
+        piece = self.slices.fitted[index]
+        given = {self.slices.read_time(t): m for t, m in (self.settings.total_mass or {}).items()}
+        return given.get(piece.time, float(piece.cells))
+
+    def growth(self, pair: int) -> Floats:
+        """The factor by which each cell of the pair's earlier slice has grown at the later."""
+        relative = storage.read_array(growth_url(self.coupled, pair))
+        return relative * (self.mass(pair + 1) / self.mass(pair))

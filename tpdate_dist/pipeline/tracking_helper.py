@@ -1,0 +1,161 @@
+"""The process that talks to MLflow. It reads one JSON message a line; see `tracking`.
+
+It is run as a script, and imports nothing from the package. On failure it prints the reason.
+"""
+
+import base64
+import json
+import os
+import queue
+import re
+import sqlite3
+import sys
+import tempfile
+import threading
+import time
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+EXPERIMENT = "tpdate"
+
+
+class Recorder:
+    """Each method is one kind of message."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.stack = stack
+        self.open: dict[str, str] = {}
+
+    def connect(self, uri: str | None, folder: str) -> None:
+        from mlflow import MlflowClient
+
+        artifacts = None
+        if uri is None:
+            uri, artifacts = self._embed(Path(folder)), Path(folder, "artifacts")
+        elif uri.startswith("sqlite:///"):
+            artifacts = Path(uri.removeprefix("sqlite:///")).absolute().parent / "mlartifacts"
+        elif not uri.startswith(("http", "databricks")) and "://" not in folder:
+            artifacts = Path(folder, "artifacts")
+        self.client = MlflowClient(uri)
+        if experiment := self.client.get_experiment_by_name(EXPERIMENT):
+            self.experiment = experiment.experiment_id
+        else:
+            location = artifacts.as_uri() if artifacts else None
+            self.experiment = self.client.create_experiment(EXPERIMENT, location)
+
+    def _embed(self, folder: Path) -> str:
+        """Ready the database of a run folder, which may have been moved since it was made."""
+        from mlflow import MlflowClient
+
+        folder.mkdir(parents=True, exist_ok=True)
+        # The helper of a killed fit may still be closing its run.
+        self.stack.enter_context(filelock.FileLock(folder / ".lock", timeout=60))
+        # A relative name needs no escaping, whatever characters the folder's path has.
+        os.chdir(folder)
+        if not os.path.exists("mlflow.db"):
+            # MLflow cannot open a database whose creation was interrupted.
+            for leftover in folder.glob("draft.db*"):
+                leftover.unlink()
+            MlflowClient("sqlite:///draft.db").search_experiments()
+            os.replace("draft.db", "mlflow.db")
+        point_artifacts_at(folder)
+        return "sqlite:///mlflow.db"
+
+    def start(
+        self, key: str, name: str, params: dict[str, Any], tags: dict[str, Any], parent: str | None
+    ) -> None:
+        if parent:
+            tags["mlflow.parentRunId"] = self.open[parent]
+        if not re.fullmatch(r"[\w-]+", key):
+            raise ValueError(f"{key!r} is not a run key")
+        if earlier := self.client.search_runs([self.experiment], f"tags.`tpdate.key` = '{key}'"):
+            self.open[key] = earlier[0].info.run_id
+            self.client.update_run(self.open[key], status="RUNNING")
+        else:
+            run = self.client.create_run(self.experiment, tags={"tpdate.key": key}, run_name=name)
+            self.open[key] = run.info.run_id
+        self._write(self.client.get_run(self.open[key]), [], params, tags)
+
+    def log(
+        self, key: str, part: str, metrics: list[Any], params: dict[str, Any], files: dict[str, str]
+    ) -> None:
+        run, mark = self.client.get_run(self.open[key]), f"tpdate.logged.{part}"
+        if mark in run.data.tags:
+            return
+        if files:
+            with tempfile.TemporaryDirectory() as folder:
+                for name, content in files.items():
+                    Path(folder, name).write_bytes(base64.b64decode(content))
+                self.client.log_artifacts(run.info.run_id, folder)
+        self._write(run, metrics, params, {})
+        self.client.set_tag(run.info.run_id, mark, "yes")
+
+    def end(self, key: str, status: str) -> None:
+        self.client.set_terminated(self.open[key], status)
+        del self.open[key]
+
+    def close(self, status: str) -> None:
+        for key in reversed(list(self.open)):
+            self.end(key, status)
+
+    def _write(
+        self, run: Any, metrics: list[Any], params: dict[str, Any], tags: dict[str, Any]
+    ) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        now = int(time.time() * 1000)
+        # MLflow refuses to change a parameter, and a resumed fit may spell one differently.
+        new = {_name(k): str(v) for k, v in params.items() if _name(k) not in run.data.params}
+        self.client.log_batch(
+            run.info.run_id,
+            [Metric(_name(name), value, now, step) for name, value, step in metrics],
+            [Param(name, value) for name, value in new.items()],
+            [RunTag(name, str(value)) for name, value in tags.items()],
+        )
+
+
+def point_artifacts_at(folder: Path) -> None:
+    """MLflow stores absolute paths. Make those in `folder`/mlflow.db name the folder as it is."""
+    artifacts = (folder / "artifacts").as_uri()
+    with closing(sqlite3.connect(folder / "mlflow.db")) as database, database:
+        database.execute("UPDATE experiments SET artifact_location = ?", [artifacts])
+        database.execute(
+            "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts'", [artifacts]
+        )
+
+
+def _name(text: str) -> str:
+    return re.sub(r"[^\w\-/]", "_", text)[:250]
+
+
+def _listen(messages: queue.Queue[tuple[str, dict[str, Any]]]) -> None:
+    """Drain the pipe at once, so that the driver never waits for MLflow."""
+    # A file of its own: Python aborts at exit if a thread is still reading sys.stdin.
+    with open(os.dup(0)) as pipe, suppress(ValueError):
+        for line in pipe:
+            messages.put(json.loads(line))
+    messages.put(("close", {"status": "KILLED"}))
+
+
+def main() -> int:
+    messages: queue.Queue[tuple[str, dict[str, Any]]] = queue.Queue()
+    threading.Thread(target=_listen, args=[messages], daemon=True).start()
+    with ExitStack() as stack:
+        recorder, action = Recorder(stack), ""
+        try:
+            while action != "close":
+                action, arguments = messages.get()
+                getattr(recorder, action)(**arguments)
+        except Exception as error:
+            print(" ".join(str(error).split())[:400])
+            with suppress(Exception):
+                recorder.close("FAILED")
+            return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

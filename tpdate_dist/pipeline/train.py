@@ -1,0 +1,46 @@
+"""Stage 4: one velocity field over all the plans."""
+
+import time
+
+from tpdate_dist.cluster.train import TrainJob, train_flow
+from tpdate_dist.data import storage
+from tpdate_dist.data.run_folder import Stage, fingerprint
+from tpdate_dist.flow.training import TrainOptions
+from tpdate_dist.pipeline import lagrangian
+from tpdate_dist.pipeline.align import states_url
+from tpdate_dist.pipeline.couple import plan_url
+from tpdate_dist.pipeline.prepare import read_slices
+from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.settings import Settings
+
+
+def train(
+    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, coupled: Stage
+) -> Stage:
+    key = fingerprint(coupled.fingerprint, settings.of_stage("train"))
+    stage = Stage.find(place.root, "train", key)
+    if stage.finished:
+        return stage
+    engine = place.engine()
+    start = time.perf_counter()
+    slices = read_slices(prepared)
+    count = len(slices.fitted)
+    job = TrainJob(
+        times=[piece.time for piece in slices.fitted],
+        states=[states_url(aligned, k) for k in range(count)],
+        plans=[plan_url(coupled, k) for k in range(count - 1)],
+        lagrangian=lagrangian.build(settings, coupled.summary["weights"], slices).path,
+        options=TrainOptions(
+            steps=settings.steps, batch_size=settings.batch_size, seed=settings.seed
+        ),
+        device=settings.device,
+        # The sampler's state belongs to one engine and number of workers.
+        scratch=stage.path("scratch", f"{engine.name}-workers-{engine.workers}"),
+    )
+    trained = train_flow(engine, job, place.progress)
+    storage.write_arrays(stage.path("weights"), trained.weights)
+    storage.write_array(stage.path("losses"), trained.losses)
+    last_tenth = trained.losses[-max(len(trained.losses) // 10, 1) :]
+    stage = stage.finish(time.perf_counter() - start, {"loss": float(last_tenth.mean())})
+    storage.remove(stage.path("scratch"))
+    return stage
