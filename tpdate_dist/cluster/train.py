@@ -1,6 +1,11 @@
 """Training the velocity field on an engine."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from threadpoolctl import threadpool_limits
 
 from tpdate_dist.cluster.engine import Engine, check_device
 from tpdate_dist.cluster.train_job import TrainJob, run_rank
@@ -11,6 +16,9 @@ from tpdate_dist.progress import Progress, ignore
 
 __all__ = ["TrainJob", "check_device", "train_flow"]
 
+# With less to do, threads mostly wait for one another, and very long on a busy machine.
+_PAIRS_A_THREAD = 2048
+
 
 def train_flow(engine: Engine, job: TrainJob, progress: Progress = ignore) -> Trained:
     """Train in-process or through Ray Train. Resumes from `job.scratch`, and removes it when done.
@@ -18,7 +26,8 @@ def train_flow(engine: Engine, job: TrainJob, progress: Progress = ignore) -> Tr
     `progress` is called on the caller's thread. If it raises, the workers are stopped.
     """
     if engine.name == "local":
-        trained = run_rank(job, choose_device(job.device), progress)
+        with _threads(min(engine.workers, max(job.options.batch_size // _PAIRS_A_THREAD, 1))):
+            trained = run_rank(job, choose_device(job.device), progress)
     else:
         from tpdate_dist.cluster.train_host import train_on_ray
 
@@ -26,6 +35,17 @@ def train_flow(engine: Engine, job: TrainJob, progress: Progress = ignore) -> Tr
         trained = train_on_ray(job, workers, use_gpu, engine.embedded, progress)
     storage.remove(job.scratch)
     return trained
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    try:
+        with threadpool_limits(count):
+            torch.set_num_threads(count)
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _size(engine: Engine, job: TrainJob) -> tuple[int, bool]:

@@ -2,6 +2,7 @@
 
 import time
 import uuid
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -43,7 +44,10 @@ class _Trainer(TorchTrainer):
         There are no Ray datasets, and Ray frees a placement group when its creator dies.
         """
         unused = ("DatasetsCallback", "PlacementGroupCleanerCallback")
-        return [c for c in super()._create_default_callbacks() if type(c).__name__ not in unused]
+        # Ray Data, set up for the first, warns about its own defaults.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            callbacks = super()._create_default_callbacks()
+        return [callback for callback in callbacks if type(callback).__name__ not in unused]
 
 
 def train_on_ray(
