@@ -1,0 +1,56 @@
+"""What a solve reports about itself."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+_ADVICE = {
+    "converged": "",
+    "round limit": "Raise --rounds, or accept a wider gap with --tolerance.",
+    "no progress": "Raise --neighbours, or accept a wider gap with --tolerance.",
+}
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The record of one solve.
+
+    reason: why it stopped: "converged", "round limit" or "no progress".
+    objectives: Q(Γ) after each Frank-Wolfe round, from the coarsest level to the whole slices.
+    cells: the source cells that each of those rounds worked on.
+    gap: ⟨∇Q(Γ), Γ⟩ minus a lower bound on it over all plans, as a share of Q(Γ).
+    bound: "exact" (every pair of cells was priced), "sampled" (a sample of rows was, and the
+        gap includes three standard errors) or "support" (only the paper's edges were).
+    row_error, column_error: L1 distances of the plan's marginals from the wanted ones.
+    gradient_error: root mean square error of the low-rank gradient, as a share of Q(Γ).
+    """
+
+    reason: str
+    objectives: tuple[float, ...]
+    cells: tuple[int, ...]
+    gap: float
+    bound: str
+    row_error: float
+    column_error: float
+    edges: int
+    gradient_error: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        return self.reason == "converged"
+
+    @property
+    def objective(self) -> float:
+        return self.objectives[-1]
+
+    @property
+    def advice(self) -> str:
+        """What to change, if the solve has not converged."""
+        return _ADVICE[self.reason]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"objectives": list(self.objectives), "cells": list(self.cells)}
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> Self:
+        history = {name: tuple(record[name]) for name in ("objectives", "cells")}
+        return cls(**(record | history))
