@@ -52,7 +52,7 @@ class Batches:
         self.input_width = self.frame.input_width(self._cells)
 
     def stream(self, first: int, rank: int = 0, world: int = 1) -> Iterator[tuple[Floats, Floats]]:
-        """Inputs and targets of each step from `first` on: two rows for each of the rank's pairs."""
+        """Inputs and targets of the steps from `first` on: two rows for each pair."""
         pairs = len(range(rank, self._options.batch_size, world))
         steps = max(1, _BLOCK_PAIRS // pairs)
         block, skip = divmod(first, steps)

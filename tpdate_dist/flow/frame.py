@@ -21,7 +21,7 @@ class Frame:
 
     At the fraction u of interval k the network sees (x − centre − u drift) / spread, then u, and
     a one-hot code of k if K > 1, so that the velocity may jump at a slice. It answers with
-    (dx/du − drift) / speed. Hence neither the unit of time nor an interval's length enters training.
+    (dx/du − drift) / speed. So training sees no unit of time and no interval's length.
     """
 
     knots: Floats

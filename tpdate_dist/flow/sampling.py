@@ -12,7 +12,7 @@ from tpdate_dist.lagrangians.protocol import Lagrangian, TravellingPair
 
 @dataclass(frozen=True)
 class Interval:
-    """Neighbouring slices: states `source` (m, D) at `t0`, `target` (n, D) at `t1`, a CSR `plan`."""
+    """Two slices: states `source` (m, D) at `t0`, `target` (n, D) at `t1`, a CSR `plan`."""
 
     t0: float
     t1: float

@@ -2,8 +2,21 @@
 
 from tpdate_dist.lagrangians.fusion import Fusion
 from tpdate_dist.lagrangians.gromov import GromovWasserstein
+from tpdate_dist.lagrangians.inner_product import InnerProductGW
 from tpdate_dist.lagrangians.kinetic import Kinetic
 from tpdate_dist.lagrangians.protocol import Lagrangian, TravellingPair
+from tpdate_dist.lagrangians.radial import RadialPotential
 from tpdate_dist.lagrangians.separated import Separated
+from tpdate_dist.lagrangians.variation import Variation
 
-__all__ = ["Fusion", "GromovWasserstein", "Kinetic", "Lagrangian", "Separated", "TravellingPair"]
+__all__ = [
+    "Fusion",
+    "GromovWasserstein",
+    "InnerProductGW",
+    "Kinetic",
+    "Lagrangian",
+    "RadialPotential",
+    "Separated",
+    "TravellingPair",
+    "Variation",
+]

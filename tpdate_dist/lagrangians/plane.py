@@ -78,9 +78,16 @@ class Plane:
         n[collinear] = _perpendicular(e[collinear])
         return cls(r0, r1, np.where(r1 > 0, np.arctan2(across, along), 0), e, n)
 
-    def embed(self, along: Floats, across: Floats) -> Floats:
-        """The vectors with these coordinates, (n, d)."""
-        return along[:, None] * self.e + across[:, None] * self.n
+    def ends(self) -> tuple[Floats, Floats]:
+        """q₀ and q₁ on these axes, (n, 2), or (n, 1) in one dimension."""
+        q0 = np.column_stack([self.r0, np.zeros_like(self.r0)])
+        q1 = self.r1[:, None] * np.column_stack([np.cos(self.alpha), np.sin(self.alpha)])
+        return q0[:, : self.e.shape[1]], q1[:, : self.e.shape[1]]
+
+    def embed(self, *coordinates: Floats) -> Floats:
+        """The vectors with these coordinates along e and n, (n, d)."""
+        axes = zip(coordinates, (self.e, self.n), strict=False)
+        return np.add.reduce([length[:, None] * axis for length, axis in axes])
 
     def polar(self, r: Floats, theta: Floats, dr: Floats, turn: Floats) -> tuple[Floats, Floats]:
         """q and q̇ from r, θ, ṙ and `turn` = r θ̇."""
