@@ -59,14 +59,17 @@ class StoredMatrix:
     dense: bool
 
     def read(self, rows: Ints) -> sparse.csr_array:
+        with open_store(self.url) as root:
+            return self.read_from(root, rows)
+
+    def read_from(self, root: Any, rows: Ints) -> sparse.csr_array:
         # Rows may lie far apart, among other slices': read no longer a span than was asked for.
         window = (rows - rows[0]) // max(len(rows), 256)
-        with open_store(self.url) as root:
-            node, blocks = root[self.key], []
-            for part in np.split(rows, np.flatnonzero(np.diff(window)) + 1):
-                start, stop = int(part[0]), int(part[-1]) + 1
-                span = node[start:stop] if self.dense else _span(node, start, stop, self.shape[1])
-                blocks.append(_canonical(span if len(part) == stop - start else span[part - start]))
+        node, blocks = root[self.key], []
+        for part in np.split(rows, np.flatnonzero(np.diff(window)) + 1):
+            start, stop = int(part[0]), int(part[-1]) + 1
+            span = node[start:stop] if self.dense else _span(node, start, stop, self.shape[1])
+            blocks.append(_canonical(span if len(part) == stop - start else span[part - start]))
         return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
 
@@ -93,7 +96,8 @@ class BandedMatrix:
                 self._bands.append(StoredMatrix(path, str(start), band.shape, dense=False))
 
     def read(self, rows: Ints) -> sparse.csr_array:
-        return sparse.hstack([band.read(rows) for band in self._bands], format="csr")
+        with h5py.File(self._bands[0].url, "r") as file:
+            return sparse.hstack([band.read_from(file, rows) for band in self._bands], format="csr")
 
 
 @dataclass(frozen=True)

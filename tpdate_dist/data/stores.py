@@ -2,14 +2,13 @@
 
 import posixpath
 import zipfile
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import h5py
 import zarr
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from fsspec.implementations.zip import ZipFileSystem
+from zarr.buffer import cpu
 
 from tpdate_dist.data import storage
 from tpdate_dist.errors import InputError
@@ -29,21 +28,33 @@ def open_store(url: str) -> Iterator[Any]:
         if file.read(2) != b"PK":
             yield stack.enter_context(h5py.File(file if storage.is_remote(url) else path, "r"))
             return
-        root = _root_in_zip(url, file)
+        archive = stack.enter_context(zipfile.ZipFile(file))
         if storage.is_remote(url):
-            archive = stack.enter_context(closing(ZipFileSystem(file, skip_instance_cache=True)))
-            store = zarr.storage.FsspecStore(
-                AsyncFileSystemWrapper(archive, asynchronous=True), read_only=True, path=""
-            )
+            store = zarr.storage.MemoryStore(_Members(archive), read_only=True)
         else:
             store = stack.enter_context(zarr.storage.ZipStore(path, mode="r"))
-        yield zarr.open_group(store, mode="r", path=root, use_consolidated=False)
+        yield zarr.open_group(store, mode="r", path=_root(url, archive), use_consolidated=False)
 
 
-def _root_in_zip(url: str, file: Any) -> str:
+class _Members(Mapping[str, Any]):
+    """A zip file's members, each read when asked for. zarr's ZipStore takes only a local path."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+
+    def __getitem__(self, key: str) -> Any:
+        return cpu.Buffer.from_bytes(self._archive.read(key))
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self._archive.namelist() if not name.endswith("/"))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+def _root(url: str, archive: zipfile.ZipFile) -> str:
     """Zipping a store's folder, rather than its content, puts the root one level down."""
-    with zipfile.ZipFile(file) as archive:
-        markers = [n for n in archive.namelist() if posixpath.basename(n) in GROUP_MARKERS]
+    markers = [name for name in archive.namelist() if posixpath.basename(name) in GROUP_MARKERS]
     if not markers:
         raise InputError(
             f"{url} is a zip file with no zarr store in it. Unpack it, or save a workbook as CSV."
