@@ -12,10 +12,12 @@ from tpdate_dist.tissue.rigid import Rigid, degrees, is_reflection
 MODES = ("keep", "rigid", "mirror", "none")
 SEARCH_NICHES = 160
 FINAL_NICHES = 500
-# One pose beats another when it is cheaper by this many standard errors, and by this share.
-# The share is for large slices, where the slightest asymmetry of a section is beyond noise.
+# One pose beats another when it is cheaper by this many standard errors, and by a share of its
+# cost. The share is for large slices, where the slightest asymmetry of a section is beyond noise.
+# It is higher between far-apart poses, since an uneven cut can favour the wrong one by as much.
 STANDARD_ERRORS = 4.0
-CLEAR_SHARE = 0.03
+SHARE_TO_TURN = 0.03
+SHARE_TO_BE_SURE = 0.08
 # Beyond this the other way round is nearly as short, so the arc is a guess.
 LARGEST_CREDIBLE_DEGREES = 135.0
 
@@ -73,11 +75,9 @@ def align_pair(
     matcher = _matcher(moving, fixed, SEARCH_NICHES, seed)
     if mode == "keep":
         matrix, doubts = _least_turn(matcher, identity)
-        if np.array_equal(matrix, identity):
-            shift = _shift_beyond_noise(moving, fixed)
-            doubts = doubts or _frame_doubts(matrix, moving, fixed)
-            return PairAlignment(Rigid(identity, shift), doubts)
         doubts = doubts or _frame_doubts(matrix, moving, fixed)
+        if np.array_equal(matrix, identity):
+            return PairAlignment(Rigid(identity, _shift_beyond_noise(moving, fixed)), doubts)
     else:
         free = mode == "mirror" and flip is None
         matrix, doubts = _best_pose(matcher, (False, True) if free else (bool(flip),))
@@ -89,9 +89,9 @@ def _matcher(moving: Sample, fixed: Sample, niches: int, seed: int) -> Matcher:
     return Matcher(find_niches(moving, niches, seed), find_niches(fixed, niches, seed))
 
 
-def _beats(matcher: Matcher, winner: Pose, loser: Pose) -> bool:
+def _beats(matcher: Matcher, winner: Pose, loser: Pose, share: float = SHARE_TO_BE_SURE) -> bool:
     lead = loser.cost - winner.cost
-    if lead <= CLEAR_SHARE * winner.cost + 1e-9:
+    if lead <= share * winner.cost + 1e-9:
         return False
     return lead > STANDARD_ERRORS * matcher.noise(winner, loser)
 
@@ -99,7 +99,7 @@ def _beats(matcher: Matcher, winner: Pose, loser: Pose) -> bool:
 def _least_turn(matcher: Matcher, identity: Floats) -> tuple[Floats, tuple[Doubt, ...]]:
     turns = matcher.search(flipped=False)
     by_size = [matcher.pose(identity), *sorted(turns, key=lambda pose: degrees(pose.matrix))]
-    chosen = next(pose for pose in by_size if not _beats(matcher, turns[0], pose))
+    chosen = next(pose for pose in by_size if not _beats(matcher, turns[0], pose, SHARE_TO_TURN))
     mirrored = matcher.search(flipped=True)[0]
     if not _beats(matcher, mirrored, turns[0]):
         return chosen.matrix, ()
