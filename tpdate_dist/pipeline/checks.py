@@ -3,18 +3,15 @@
 from collections.abc import Iterable
 from typing import Any
 
-from tpdate_dist.cluster.engine import cluster_address
+from tpdate_dist.cluster.engine import check_device
 from tpdate_dist.data.inputs import Inputs, open_inputs
 from tpdate_dist.errors import InputError
-from tpdate_dist.flow.device import choose_device
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.settings import Settings
 
 
 def check_inputs(data: Any, settings: Settings) -> Inputs:
-    # A cluster may have a GPU where the driver has none.
-    if settings.device == "cuda" and not cluster_address(settings):
-        choose_device(settings.device)
+    check_device(settings)
     if settings.lagrangian is not None:
         choose(settings.method, {"spatial": (1, 0)}, {"spatial": slice(0, 2)}, settings.lagrangian)
     inputs = open_inputs(data, settings)

@@ -62,34 +62,27 @@ def _solve(
     start = time.perf_counter()
     weights = lagrangian.resolve_weights(settings, slices, aligned)
     choice = lagrangian.build(settings, weights, slices)
-    pairs = range(len(slices.fitted) - 1)
-    for pair in pairs:
-        if storage.exists(_solve_url(stage, pair)):
-            continue
+    jobs = []
+    for pair in range(len(slices.fitted) - 1):
         mass = None
         if settings.growth:
             mass = _growth(settings, weights, slices, aligned, pair)
             storage.write_array(growth_url(stage, pair), mass)
-        job = PairJob(
-            source=states_url(aligned, pair),
-            target=states_url(aligned, pair + 1),
-            lagrangian=choice.coupling,
-            options=_solver_options(settings),
-            feature_columns=slices.modalities["features"],
-            out=plan_url(stage, pair),
-            # A checkpoint is cut into shards, so it serves only the same number of workers.
-            scratch=stage.path("scratch", f"pair-{pair}-workers-{engine.workers}"),
-            source_mass=mass,
+        jobs.append(
+            PairJob(
+                source=states_url(aligned, pair),
+                target=states_url(aligned, pair + 1),
+                lagrangian=choice.coupling,
+                options=_solver_options(settings),
+                feature_columns=slices.modalities["features"],
+                out=plan_url(stage, pair),
+                scratch=stage.path("scratch", str(pair)),
+                source_mass=mass,
+            )
         )
-        (solve,) = couple_pairs(engine, [job], place.progress)
-        storage.write_json(_solve_url(stage, pair), solve.to_json())
+    solves = [solve.to_json() for solve in couple_pairs(engine, jobs, place.progress)]
     storage.remove(stage.path("scratch"))
-    solves = [storage.read_json(_solve_url(stage, pair)) for pair in pairs]
     return stage.finish(time.perf_counter() - start, {"weights": weights, "solves": solves})
-
-
-def _solve_url(stage: Stage, pair: int) -> str:
-    return stage.path(str(pair), "convergence.json")
 
 
 def _solver_options(settings: Settings) -> SolverOptions:

@@ -34,13 +34,10 @@ def train(
             steps=settings.steps, batch_size=settings.batch_size, seed=settings.seed
         ),
         device=settings.device,
-        # The sampler's state belongs to one engine and number of workers.
-        scratch=stage.path("scratch", f"{engine.name}-workers-{engine.workers}"),
+        scratch=stage.path("scratch"),
     )
     trained = train_flow(engine, job, place.progress)
     storage.write_arrays(stage.path("weights"), trained.weights)
     storage.write_array(stage.path("losses"), trained.losses)
     last_tenth = trained.losses[-max(len(trained.losses) // 10, 1) :]
-    stage = stage.finish(time.perf_counter() - start, {"loss": float(last_tenth.mean())})
-    storage.remove(stage.path("scratch"))
-    return stage
+    return stage.finish(time.perf_counter() - start, {"loss": float(last_tenth.mean())})

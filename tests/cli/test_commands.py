@@ -1,0 +1,136 @@
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pytest
+
+import tpdate_dist as tpd
+from tpdate_dist.cli import COMMANDS, build_parser, main
+from tpdate_dist.cli.flags import given_options
+from tpdate_dist.cli.output import print_json
+from tpdate_dist.data.export import write_anndata
+from tpdate_dist.options import flag
+from tpdate_dist.settings import Settings
+
+QUICK = "--engine local --steps 20 --tracking-uri none"
+
+
+def imported_by(*words):
+    command = [sys.executable, "-X", "importtime", "-m", "tpdate_dist", *map(str, words)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    return done, {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+def test_help_imports_nothing_heavy():
+    done, modules = imported_by("--help")
+    assert done.returncode == 0
+    assert all(name in done.stdout for name in COMMANDS)
+    assert "argparse" in modules
+    assert not modules & {"numpy", "pandas", "torch", "ray"}
+
+
+def test_every_setting_has_a_flag(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--help"])
+    words = capsys.readouterr().out.split()
+    assert all(flag(field.name) in words for field in fields(Settings))
+
+
+def test_negative_values_are_not_taken_for_flags():
+    line = "fit a b --times -0.04 -1e-2 --hold-out -2h --align mirror --flip -0.04=yes --out run"
+    settings = Settings(**given_options(build_parser().parse_args(line.split())))
+    assert (settings.times, settings.hold_out) == (("-0.04", "-1e-2"), ("-2h",))
+    assert settings.flip == {"-0.04": True}
+
+
+def test_json_has_no_nan(capsys):
+    print_json({"gaps": [np.nan, np.inf, 1.5]})
+    assert "".join(capsys.readouterr().out.split()) == '{"gaps":[null,null,1.5]}'
+
+
+def test_from_simulation_to_prediction(tpdate):
+    assert tpdate("simulate tissue --cells 120 --out in.zarr --json").json()["cells"] == 360
+    fit = f"fit in.zarr --features X --hold-out 0.5 --align none --out run {QUICK}"
+    first = tpdate(fit)
+    assert "converged" in first.out
+    assert "100%" in first.err
+    (solve,) = tpdate(fit, "--json --quiet").json()["solves"]
+    assert max(solve["row_error"], solve["column_error"]) < 1e-6
+
+    scores = tpdate("evaluate run --json").json()["scores"]
+    assert [record["time"] for record in scores] == [0.5] * 5
+    table = tpdate("evaluate run").out
+    assert f"{scores[0]['fused_w2']:.4g}" in table.splitlines()[1]
+    assert "At 0.5, tpdate" in table
+
+    assert tpdate("predict run --time 0.25 0.5 --from later --out out.h5ad").status == 0
+    written = anndata.read_h5ad("out.h5ad")
+    np.testing.assert_array_equal(written.X, tpd.load("run").predict([0.25, 0.5], source="later").X)
+    refused = tpdate("predict run --time -0.04 --out never.h5ad")
+    assert (refused.status, refused.out) == (2, "")
+    assert "outside the fitted range" in refused.err
+    assert not Path("never.h5ad").exists()
+
+
+def with_nan(adata):
+    adata.obsm["spatial"][3] = np.nan
+    return adata
+
+
+@pytest.mark.parametrize(
+    ("spoil", "flags", "words"),
+    [
+        (lambda adata: adata, "--time-key day", ["obs", "day", "--time-key"]),
+        (with_nan, "", ["spatial", "NaN", "--drop-invalid"]),
+        (lambda adata: adata[adata.obs["time"] == 0].copy(), "", ["time", "slice"]),
+    ],
+)
+def test_bad_input_names_the_file_the_slot_and_the_remedy(tpdate, spoil, flags, words):
+    write_anndata(spoil(tpd.simulate("tissue", cells=20)), "bad.h5ad")
+    result = tpdate("fit bad.h5ad --features X --engine ray --out run", flags)
+    assert (result.status, result.out) == (2, "")
+    assert [word for word in ["bad.h5ad", *words] if word not in result.err] == []
+    assert not Path("run").exists()
+
+
+def test_bad_input_is_refused_before_ray_is_even_imported(tmp_path):
+    write_anndata(with_nan(tpd.simulate("tissue", cells=20)), tmp_path / "bad.h5ad")
+    done, modules = imported_by(
+        "fit",
+        tmp_path / "bad.h5ad",
+        "--features",
+        "X",
+        "--engine",
+        "ray",
+        "--out",
+        tmp_path / "run",
+    )
+    assert done.returncode == 2
+    assert "Traceback" not in done.stderr
+    assert "anndata" in modules
+    assert not modules & {"ray", "mlflow"}
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("evaluate nowhere", "has no run.json"),
+        ("fit missing.h5ad --out run", "missing.h5ad"),
+        ("fit missing.h5ad --out run --eta 0", "--eta"),
+        ("simulate tissue --out slices.csv", ".h5ad or .zarr"),
+    ],
+)
+def test_bad_usage_exits_with_2(tpdate, line, message):
+    result = tpdate(line)
+    assert result.status == 2
+    assert message in result.err
+
+
+def test_the_demo_scores_and_draws(tpdate):
+    result = tpdate("demo --cells 150 --out demo", QUICK)
+    assert result.status == 0
+    assert all(word in result.out for word in ("spatial_mse", "copy-earlier", "straight-lines"))
+    assert Path(result.out.splitlines()[-1].removeprefix("Picture: ")).is_file()

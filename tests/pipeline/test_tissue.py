@@ -1,0 +1,90 @@
+"""Turning, alignment and growth, from the input to the prediction."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from anndata import AnnData
+from numpy.testing import assert_allclose
+
+import tpdate_dist as tpd
+
+
+def turn(degrees):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def test_a_turning_tissue_follows_its_arc(quick_fit):
+    adata = tpd.simulate("rotation", cells=200)
+    adata.obsm["spatial"] = adata.obsm["spatial"] * 500 + [7000, -3000]
+    model = quick_fit(adata, features="X", hold_out=[0.5], steps=100)
+    start = adata[adata.obs["time"] == 0].obsm["spatial"] - [7000, -3000]
+    predicted = model.predict(1 / 3, source="earlier")
+    assert_allclose(predicted.obsm["spatial"] - [7000, -3000], start @ turn(30).T, atol=10)
+    velocity = model.predict(0, velocity=True).obsm["velocity_spatial"]
+    assert_allclose(velocity, np.pi / 2 * start @ turn(90).T, atol=40)
+
+
+@pytest.fixture(scope="module")
+def scattered():
+    """One tissue three times, each on a slide of its own; the later two are turned over."""
+    adata = tpd.simulate("rotation", cells=200)
+    first = adata[adata.obs["time"] == 0].obsm["spatial"] * 100 + 1000
+    poses = {0: np.eye(2), 0.5: turn(200) * [1, -1], 1: turn(130) * [1, -1]}
+    for time, matrix in poses.items():
+        adata.obsm["spatial"][adata.obs["time"] == time] = first @ matrix.T + 3000 * time
+    return adata, first
+
+
+def test_slices_are_aligned_and_scored_in_the_first_frame(quick_fit, scattered):
+    adata, first = scattered
+    model = quick_fit(adata, features="X", hold_out=[0.5], align="mirror", steps=100)
+    last = adata[adata.obs["time"] == 1].obsm["spatial"]
+    moved = np.column_stack([last, np.ones(200)]) @ model.transforms[1].T
+    assert_allclose(moved[:, :2], first, atol=2)
+    assert_allclose(model.transforms[0], np.eye(3), atol=1e-9)
+    assert_allclose(model.predict(1).obsm["spatial"], first, atol=2)
+    assert_allclose(model.predict(0.5, source="later").obsm["spatial"], first, atol=5)
+    assert model.evaluate(metrics=["spatial_mse"])["spatial_mse"].max() < 1e-5
+
+
+def test_a_flip_can_be_overruled(quick_fit, scattered):
+    options = {"features": "X", "hold_out": [0.5], "align": "mirror", "flip": {1: False}}
+    assert np.linalg.det(quick_fit(scattered[0], **options).transforms[1]) == pytest.approx(1)
+
+
+def test_a_slice_that_looks_turned_over_gets_a_warning(quick_fit, scattered):
+    with pytest.warns(tpd.TpdateWarning, match="Slice 1.*--align mirror"):
+        quick_fit(scattered[0], features="X", hold_out=[0.5])
+
+
+@pytest.fixture(scope="module")
+def growing():
+    """Three types in three places. Type a triples, and both slices are samples of 300 cells."""
+    rng = np.random.default_rng(0)
+    kinds = np.concatenate([np.repeat([0, 1, 2], 100), np.repeat([0, 1, 2], [180, 60, 60])])
+    features = 6 * np.eye(3)[kinds] + rng.normal(size=(600, 3))
+    positions = np.array([[0, 0], [3, 0], [0, 3]])[kinds] + rng.uniform(-1, 1, (600, 2))
+    obs = pd.DataFrame({"time": np.repeat([0, 2], 300), "kind": np.array(list("abc"))[kinds]})
+    return AnnData(features, obs=obs.rename(str), obsm={"spatial": positions})
+
+
+def test_numbers_and_shares_follow_growth(quick_fit, growing, tmp_path):
+    options = {"features": "X", "label_key": "kind", "growth": True, "align": "none"}
+    relative = quick_fit(growing, out=tmp_path, **options).growth(0)["factor"]
+    model = quick_fit(growing, out=tmp_path, total_mass={0: 3, 2: 5}, **options)
+    growth = model.growth(0)
+    assert_allclose(growth["factor"], relative * 5 / 3, rtol=1e-6)
+    assert_allclose(np.exp(2 * growth["rate"]), growth["factor"], rtol=1e-5)
+    assert_allclose(growth["factor"].groupby(growing.obs["kind"]).mean(), [3, 1, 1], rtol=0.2)
+
+    halfway = np.array([np.sqrt(3), 1, 1])
+    both = model.predict(1)
+    assert both.obs_names.is_unique
+    assert_allclose(both.obs["kind"].value_counts()[list("abc")], 100 * halfway, rtol=0.1)
+    for source in ("both", "earlier", "later"):
+        obs = model.predict(1, source=source).obs
+        assert_allclose(obs.groupby("kind", observed=True)["mass"].sum(), halfway, rtol=0.1)
+    assert len(model.predict(1, source="earlier")) == 300
+    with pytest.raises(tpd.InputError, match="except the last"):
+        model.growth(2)
