@@ -1,0 +1,130 @@
+"""The prices of an auction for transport, and each row's short list of its best columns.
+
+Prices never fall. So a row need only look at its list, until the best column there costs more
+than the worst did when the list was made. No cost matrix is kept.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from tpdate_dist.arrays import Floats, Ints
+
+LISTED = 24
+BLOCK = 64
+# Sums may be reordered, so that they vectorise. Infinities keep their meaning.
+VECTORISED = {"contract", "reassoc", "nsz"}
+
+
+class Market(NamedTuple):
+    """Rows x (n, D) and blocks of columns y (blocks, D, BLOCK), with C_ij = ‖x_i − y_j‖².
+
+    Block b lies in the box from `low[:, b]` to `high[:, b]`, and has no price below `floor[b]`.
+    Row i lists the columns `listed[i]`, whose costs are `cost[i]`. No other column has a cost
+    plus price below `limit[i]`. Prices (m,), floors and lists change in place.
+    """
+
+    x: Floats
+    y: Floats
+    low: Floats
+    high: Floats
+    floor: Floats
+    price: Floats
+    listed: Ints
+    cost: Floats
+    limit: Floats
+
+    def best_values(self) -> Floats:
+        """A lower bound on min_j (C_ij + price_j) for each row, exact where its list is fresh."""
+        return np.minimum((self.cost + self.price[self.listed]).min(axis=1), self.limit)
+
+
+def open_market(x: Floats, y: Floats, price: Floats) -> Market:
+    """A market with every list still to be made. It is fastest with y (m, D) in `block_order`."""
+    padded = np.pad(y.astype(np.float32), ((0, -len(y) % BLOCK), (0, 0)), mode="edge")
+    blocks = padded.reshape(-1, BLOCK, y.shape[1])
+    shape = len(x), min(LISTED, len(y))
+    return Market(
+        x=np.ascontiguousarray(x, dtype=np.float32),
+        y=blocks.transpose(0, 2, 1).copy(),
+        low=blocks.min(axis=1).T.copy(),
+        high=blocks.max(axis=1).T.copy(),
+        floor=np.minimum.reduceat(price, np.arange(0, len(y), BLOCK)),
+        price=price.copy(),
+        listed=np.zeros(shape, dtype=np.uint32),
+        cost=np.full(shape, np.inf, dtype=np.float32),
+        limit=np.full(len(x), -np.inf),
+    )
+
+
+def block_order(points: Floats) -> Ints:
+    """An order in which each BLOCK points lie close together: the leaves of a k-d tree."""
+    if len(points) <= BLOCK:
+        return np.arange(len(points))
+    order = np.argsort(points[:, points.var(axis=0).argmax()], kind="stable")
+    halves = np.split(order, [BLOCK * max(round(len(points) / BLOCK / 2), 1)])
+    return np.concatenate([half[block_order(points[half])] for half in halves])
+
+
+@njit(cache=True, nogil=True)
+def relist(market: Market, row: int) -> None:
+    """Make a row's list afresh, from every block that could hold one of its best columns."""
+    x, price, floor = market.x[row], market.price, market.floor
+    listed, cost = market.listed[row], market.cost[row]
+    # The old list is as long as the new, so nothing above its dearest column can be on it.
+    ceiling = -np.inf
+    for k in range(len(listed)):
+        ceiling = max(ceiling, cost[k] + price[listed[k]])
+    values = np.full(len(listed), ceiling + 1e-6 * (abs(ceiling) + cost.max()) + 1e-30)
+
+    bounds = _box_distances(x, market.low, market.high) + floor
+    costs = np.empty(BLOCK, dtype=np.float32)
+    first = bounds.argmin()
+    for step in range(len(bounds)):
+        block = first + step - (len(bounds) if first + step >= len(bounds) else 0)
+        if bounds[block] >= values[-1]:
+            continue
+        _distances(x, market.y, block, costs)
+        lowest, worst = np.inf, values[-1]
+        for offset in range(min(BLOCK, len(price) - block * BLOCK)):
+            column = np.uint64(block * BLOCK + offset)
+            lowest = min(lowest, price[column])
+            value = costs[offset] + price[column]
+            if value < worst:
+                k = len(listed) - 1
+                while k > 0 and values[k - 1] > value:
+                    values[k], listed[k], cost[k] = values[k - 1], listed[k - 1], cost[k - 1]
+                    k -= 1
+                values[k], listed[k], cost[k] = value, column, costs[offset]
+                worst = values[-1]
+        floor[block] = lowest
+    market.limit[row] = values[-1] if len(listed) < len(price) else np.inf
+
+
+@njit(cache=True, nogil=True, fastmath=VECTORISED)
+def _box_distances(x: Floats, low: Floats, high: Floats) -> Floats:
+    out = np.zeros(low.shape[1], dtype=np.float32)
+    for d in range(len(x)):
+        for block in range(len(out)):
+            beyond = max(low[d, block] - x[d], x[d] - high[d, block], np.float32(0))
+            out[block] += beyond * beyond
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath=VECTORISED)
+def _distances(x: Floats, y: Floats, block: int, out: Floats) -> None:
+    """Four coordinates to a pass, because writing `out` sets the pace."""
+    out[:] = 0
+    whole = len(x) - len(x) % 4
+    for d in range(0, whole, 4):
+        x0, x1, x2, x3 = x[d], x[d + 1], x[d + 2], x[d + 3]
+        for j in range(len(out)):
+            a, b = x0 - y[block, d, j], x1 - y[block, d + 1, j]
+            c, e = x2 - y[block, d + 2, j], x3 - y[block, d + 3, j]
+            out[j] += a * a + b * b + c * c + e * e
+    for d in range(whole, len(x)):
+        x0 = x[d]
+        for j in range(len(out)):
+            a = x0 - y[block, d, j]
+            out[j] += a * a
