@@ -6,6 +6,7 @@ from typing import Any
 import ray
 from ray.train.backend import Backend, BackendConfig
 from ray.train.v2._internal.execution.callback import ControllerCallback
+from ray.train.v2._internal.execution.scaling_policy import FixedScalingPolicy
 
 
 class _Backend(Backend):
@@ -24,6 +25,19 @@ class PrivateTorchConfig(BackendConfig):
     @property
     def backend_cls(self) -> type[Backend]:
         return _Backend
+
+
+class PlainScaling(FixedScalingPolicy):
+    """A fixed number of workers, without the actor that shares a cluster with Ray Data.
+
+    The autoscaler sees the workers' placement group in any case.
+    """
+
+    def after_controller_start(self, train_run_context: Any) -> None:
+        pass
+
+    def _maybe_send_resource_request(self) -> None:
+        pass
 
 
 class Register(ControllerCallback):

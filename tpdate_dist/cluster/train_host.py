@@ -18,7 +18,7 @@ from ray.train.torch import TorchTrainer
 from tpdate_dist.cluster import capacity
 from tpdate_dist.cluster.mailbox import Mailbox
 from tpdate_dist.cluster.overrides import environment
-from tpdate_dist.cluster.train_backend import PrivateTorchConfig, Register
+from tpdate_dist.cluster.train_backend import PlainScaling, PrivateTorchConfig, Register
 from tpdate_dist.cluster.train_job import TrainJob
 from tpdate_dist.cluster.train_worker import work
 from tpdate_dist.data import storage
@@ -29,7 +29,12 @@ from tpdate_dist.progress import Progress, Update
 _RESTARTS = 3
 _POLL_SECONDS = 0.1
 _SILENCE_SECONDS = 10
-_VARIABLES = {"RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2", "RAY_CHDIR_TO_TRIAL_DIR": "0"}
+_ABORT_SECONDS = 15
+_VARIABLES = {
+    "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2",
+    "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "600",
+    "RAY_CHDIR_TO_TRIAL_DIR": "0",
+}
 # Each of these is one more process, for a dashboard and for spot instances that are not there.
 _EMBEDDED_VARIABLES = {
     "RAY_TRAIN_ENABLE_STATE_TRACKING": "0",
@@ -38,16 +43,21 @@ _EMBEDDED_VARIABLES = {
 
 
 class _Trainer(TorchTrainer):
-    def _create_default_callbacks(self) -> list[Any]:
-        """Leave out two actors that take seconds to start.
+    """Without the helper actors that this job has no use for. Each takes seconds to start."""
 
-        There are no Ray datasets, and Ray frees a placement group when its creator dies.
-        """
-        unused = ("DatasetsCallback", "PlacementGroupCleanerCallback")
+    embedded = False
+
+    def _create_default_callbacks(self) -> list[Any]:
+        # The cleaner frees the CPUs of a controller that was killed, on a cluster that lives on.
+        unused = ["DatasetsCallback", *["PlacementGroupCleanerCallback"] * self.embedded]
         # Ray Data, set up for the first, warns about its own defaults.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             callbacks = super()._create_default_callbacks()
         return [callback for callback in callbacks if type(callback).__name__ not in unused]
+
+    def _initialize_and_run_controller(self, **arguments: Any) -> Any:
+        arguments["scaling_policy"] = PlainScaling(self.scaling_config)
+        return super()._initialize_and_run_controller(**arguments)
 
 
 def train_on_ray(
@@ -67,6 +77,7 @@ def train_on_ray(
         ),
         run_config=_run_config(job.scratch, mailbox),
     )
+    trainer.embedded = embedded
     # On the main thread, `fit` would take over Ctrl-C and turn it into exit status 0.
     with (
         environment(_VARIABLES | (_EMBEDDED_VARIABLES if embedded else {})),
@@ -121,10 +132,13 @@ def _follow(
 
 
 def _stop(fitting: Future[Any], mailbox: Any) -> None:
-    """End the controller, if it is still running. Its workers die with it."""
+    """End the controller, if it is still running. Only an abort also frees its CPUs."""
     with suppress(RayActorError):
         while not fitting.done():
             if controller := ray.get(mailbox.controller.remote()):
+                controller.abort.remote()
+                # It cannot answer while it waits for its workers to start.
+                wait([fitting], _ABORT_SECONDS)
                 ray.kill(controller)
             wait([fitting], _POLL_SECONDS)
     ray.kill(mailbox)
