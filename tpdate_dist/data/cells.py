@@ -61,7 +61,7 @@ def _spatial_slot(settings: Settings) -> str:
 
 
 def _read(source: Source, rows: Ints, settings: Settings) -> Cells:
-    slot = _spatial_slot(settings)
+    slot = source.coordinates_file or _spatial_slot(settings)
     remedy = "Name the coordinates with --spatial-key, or their obs columns with --spatial-columns."
     if settings.spatial_columns:
         columns = [source.column(key, remedy).astype(object) for key in settings.spatial_columns]

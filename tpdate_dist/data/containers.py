@@ -52,7 +52,7 @@ def open_sources(data: Any, settings: Settings) -> list[Source]:
 
 
 def _kind(item: Any) -> str:
-    """ "memory", "store" (HDF5 or zarr), "folder" or "text", by content before ending."""
+    """One of "memory", "store" (HDF5 or zarr), "folder" and "text", by content or ending."""
     if isinstance(item, AnnData):
         return "memory"
     if not isinstance(item, str | os.PathLike):

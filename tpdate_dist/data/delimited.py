@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
@@ -58,7 +59,7 @@ class Delimited:
     @contextmanager
     def _lines(self) -> Iterator[Iterator[str]]:
         with self._bytes() as content, io.TextIOWrapper(content, self._encoding) as text:
-            lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
+            lines = map(_tidy, text)
             yield ("\n" if _EXCEL_HINT.match(line) else line for line in lines)
 
     def _find_encoding(self) -> str:
@@ -100,9 +101,14 @@ class Delimited:
             if widths and widths.most_common(1)[0][0] > 1:
                 return delimiter
         raise InputError(
-            f"{self.name} has no columns in its first {len(sample)} lines. "
+            f"{self.name} is empty or has no columns. "
             "Give a table with commas, semicolons or tabs between the values."
         )
+
+
+def _tidy(line: str) -> str:
+    """One spelling for names that look the same, so that two files join on them."""
+    return unicodedata.normalize("NFC", line.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " "))
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:

@@ -55,6 +55,7 @@ def from_space_ranger(folder: str, settings: Settings) -> Source:
         genes[is_gene],
         matrices={None: lambda: matrix},
         obsm={settings.spatial_key: lambda: obs[["pxl_col_in_fullres", "pxl_row_in_fullres"]]},
+        coordinates_file=positions_file,
     )
 
 

@@ -81,6 +81,7 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
         gene_columns(counts.columns),
         matrices={None: lambda: in_memory(counts.values)},
         obsm={settings.spatial_key: lambda: positions},
+        coordinates_file=coordinates,
     )
 
 

@@ -67,7 +67,7 @@ def scan(chunks: Sequence[Chunk], usable: Bools) -> Scan:
 
 
 def kind_of(scans: Sequence[Scan]) -> str:
-    """ "scaled" has negative values, "log" only small fractions; all else is "counts"."""
+    """Negative values mean "scaled", only small fractions "log", and all else "counts"."""
     if any(found.lowest < 0 for found in scans):
         return "scaled"
     if all(found.whole for found in scans) or any(found.highest > LARGEST_LOG for found in scans):

@@ -25,6 +25,7 @@ class Source:
     matrices: Mapping[str | None, Callable[[], Matrix]]  # X under None, and the layers
     obsm: Mapping[str, Callable[[], Any]]
     paired_by: str | None = None
+    coordinates_file: str | None = None
 
     def column(self, key: str, remedy: str) -> pd.Series:
         if key not in self.obs:

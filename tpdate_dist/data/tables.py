@@ -70,7 +70,7 @@ def read_counts(file: Delimited) -> Counts:
                 f"its {width:,} columns. Put one row of gene names above the counts."
             )
         start += 1
-    header = _header(sample[start - 1], width)
+    header = _header(sample[:start], width)
     first = [row.fields[0] for row in sample[start:]]
     skip = int(header[0].casefold() in ID_NAMES or not mostly_numerals(first))
 
@@ -105,7 +105,7 @@ def read_fields(file: Delimited) -> Fields:
         start -= 1
     named = start > 0 and _extent(sample[start - 1]) >= max(width - 1, 2)
     rows = list(_body(file, sample[start].line, width))
-    header = _header(sample[start - 1], width) if named else list(map(str, range(width)))
+    header = _header(sample[:start], width) if named else list(map(str, range(width)))
     texts = pd.DataFrame([r.fields for r in rows], [r.line for r in rows], header, dtype=object)
     return Fields(file, texts, named)
 
@@ -134,18 +134,26 @@ def _lacks_a_value(row: Row, width: int) -> bool:
     """Whether a row with fewer than two numbers is a cell all the same, not a header or a title."""
     fields = row.fields[:width]
     numbers = any(map(is_numeral, fields))
-    return len(fields) == width and (
-        numbers or {"na", "nan"} & set(map(str.casefold, fields)) != set()
-    )
+    marked_missing = any(field.casefold() in ("na", "nan") for field in fields)
+    return len(fields) == width and (numbers or marked_missing)
 
 
-def _header(row: Row, width: int) -> list[str]:
-    """R leaves out the name of the column of ids; NumPy starts the line with #."""
+def _header(above: list[Row], width: int) -> list[str]:
+    """The names of the columns, from the rows above the values."""
+    row = above[-1]
+    if above[1:] and _extent(above[-2]) >= max(width - 1, 2) and _holds_units(row):
+        row = above[-2]
+    # NumPy starts the line with #, and R leaves out the name of the column of ids.
     first, *others = row.fields[: _extent(row)]
     names = (others if first == "#" and len(others) == width else [first.lstrip("# "), *others])[
         :width
     ]
     return ["", *names] if len(names) < width and names[0] else names + [""] * (width - len(names))
+
+
+def _holds_units(row: Row) -> bool:
+    filled = list(filter(None, row.fields))
+    return len(filled) >= 2 * len(set(filled))
 
 
 def _body(file: Delimited, first_line: int, width: int) -> Iterator[Row]:
