@@ -12,11 +12,13 @@ MOST_GROUPS = 400
 CELLS_IN_GROUP = 20
 # These four are shares of the total variance between groups, so they are free of units.
 # Growth by a factor r is preferred to moving mass at a cost above RHO · log r.
-RHO = 0.15
-EPSILON = 0.03
-SMOOTHING = 0.08
+RHO = 0.2
+EPSILON = 0.04
+SMOOTHING = 0.1
 RIDGE = 0.02
 MOTION_ROUNDS = 10
+# Further principal axes hold less variance than RIDGE, and would hardly be stretched.
+MOTION_AXES = 50
 # Every cell keeps some mass, and so a row in the plan.
 LOWEST_RATE = 1e-3
 CHUNK = 8192
@@ -49,9 +51,12 @@ def estimate_growth(
     unit = np.sqrt(variance)
     source, target = source / unit, target / unit
 
+    axes = np.linalg.svd(np.vstack([source, target]), full_matrices=False)[2][:MOTION_AXES].T
     grown, start = a, None
     for _ in range(MOTION_ROUNDS):
-        cost = squared_distances(_match_moments(source, grown, target, b), target)
+        centred = source - grown @ source
+        stretch = _stretch(centred @ axes, grown, target @ axes, b) - np.eye(axes.shape[1])
+        cost = squared_distances(centred + centred @ axes @ stretch @ axes.T, target)
         match = sinkhorn(cost, a, b, EPSILON, rho=RHO, start=start)
         grown, start = match.plan.sum(axis=1), match.g
 
@@ -73,16 +78,15 @@ def _groups(states: Floats, scale: Floats, count: int, seed: int) -> tuple[Float
     return group_means(cells, members), np.bincount(members) / len(members), origin
 
 
-def _match_moments(source: Floats, a: Floats, target: Floats, b: Floats) -> Floats:
-    """Move `source` by the optimal map between Gaussians to the moments of the centred `target`.
+def _stretch(source: Floats, a: Floats, target: Floats, b: Floats) -> Floats:
+    """The optimal linear map between Gaussians with the covariances of two centred clouds.
 
     For covariances A and B the map is A^(−½) (A^½ B A^½)^½ A^(−½).
     """
-    source = source - a @ source
     ridge = RIDGE * np.eye(source.shape[1])
     own, wanted = (source.T * a) @ source + ridge, (target.T * b) @ target + ridge
     root, inverse_root = _power(own, 0.5), _power(own, -0.5)
-    return source @ inverse_root @ _power(root @ wanted @ root, 0.5) @ inverse_root
+    return inverse_root @ _power(root @ wanted @ root, 0.5) @ inverse_root
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:

@@ -141,7 +141,7 @@ def _shift_beyond_noise(moving: Sample, fixed: Sample) -> Floats:
 def _frame_doubts(turn: Floats, moving: Sample, fixed: Sample) -> tuple[Doubt, ...]:
     if degrees(turn) > LARGEST_CREDIBLE_DEGREES:
         text = f"is turned by about {degrees(turn):.0f}° against its neighbour."
-    elif np.linalg.norm(fixed.centre - moving.centre) > 2 * (moving.radius + fixed.radius):
+    elif 0 < 2 * (moving.radius + fixed.radius) < np.linalg.norm(fixed.centre - moving.centre):
         text = "lies far from its neighbour, for a tissue of its size."
     else:
         return ()
