@@ -21,20 +21,21 @@ class Frame:
 
     At the fraction u of interval k the network sees (x − centre − u drift) / spread, then u, and
     a one-hot code of k if K > 1, so that the velocity may jump at a slice. It answers with
-    (dx/du − drift) / speed. So training sees no unit of time and no interval's length.
+    (dx/du − trend) / speed. So training sees no unit of time and no interval's length.
     """
 
     knots: Floats
     centre: Floats
     drift: Floats
     spread: Floats
+    trend: Floats
     speed: Floats
 
     @classmethod
     def plain(cls, knots: Floats, dim: int) -> Self:
         """No standardising, as in the paper."""
         zeros = np.zeros((len(knots) - 1, dim), np.float32)
-        return cls(knots, zeros, zeros, zeros + 1, zeros + 1)
+        return cls(knots, zeros, zeros, zeros + 1, zeros, zeros + 1)
 
     @classmethod
     def standard(cls, knots: Floats, draws: Sequence[Draw], blocks: Sequence[slice]) -> Self:
@@ -84,18 +85,20 @@ class Frame:
         return inputs
 
     def targets(self, k: int, dx: Floats) -> Floats:
-        return (dx - self.drift[k]) / self.speed[k]
+        return (dx - self.trend[k]) / self.speed[k]
 
     def velocity(self, k: int, outputs: Floats) -> Floats:
         """Per unit of the user's time."""
-        return (outputs * self.speed[k] + self.drift[k]) / float(self.knots[k + 1] - self.knots[k])
+        return (outputs * self.speed[k] + self.trend[k]) / float(self.knots[k + 1] - self.knots[k])
 
 
-def _standardise(draw: Draw, blocks: Sequence[slice]) -> tuple[Floats, Floats, Floats, Floats]:
+def _standardise(draw: Draw, blocks: Sequence[slice]) -> tuple[Floats, ...]:
     x = np.concatenate([draw.pair.x, draw.pair.y], dtype=float)
     dx = np.concatenate([draw.pair.dx, draw.pair.dy], dtype=float)
-    drift = dx.mean(axis=0)
-    x -= np.tile(draw.u, 2)[:, None] * drift
+    # The states' own drift: an interaction field learns only a part of their velocity.
+    u = np.tile(draw.u, 2)
+    drift = (u - u.mean()) @ (x - x[0]) / (len(u) * u.var())
+    x -= u[:, None] * drift
 
     block_of = np.zeros(x.shape[1], int)
     for number, columns in enumerate(blocks, start=1):
@@ -105,4 +108,4 @@ def _standardise(draw: Draw, blocks: Sequence[slice]) -> tuple[Floats, Floats, F
         np.sqrt(np.bincount(block_of, values.var(axis=0))[block_of] / share) for values in (x, dx)
     )
     spread[spread == 0] = 1
-    return x.mean(axis=0), drift, spread, np.maximum(speed, _STILL * spread)
+    return x.mean(axis=0), drift, spread, dx.mean(axis=0), np.maximum(speed, _STILL * spread)

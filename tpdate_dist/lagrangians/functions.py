@@ -1,10 +1,7 @@
 """A user's function inside a Lagrangian."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Number
-from types import FunctionType
 from typing import Self
 
 import numpy as np
@@ -16,11 +13,7 @@ from tpdate_dist.lagrangians.resolve import load
 
 @dataclass(frozen=True)
 class UserFunction:
-    """Checks what the function returns.
-
-    Fingerprints use the repr. So it has no memory address, and it changes with the function's code
-    and the numbers that it refers to: two lambdas have the same name.
-    """
+    """Checks what the function returns, and has a repr without a memory address."""
 
     function: Callable[[Floats], Floats]
 
@@ -42,14 +35,12 @@ class UserFunction:
             )
         return result
 
+    @property
+    def __wrapped__(self) -> Callable[[Floats], Floats]:
+        """Lets `inspect` find the function's source, by which a resumed fit notices an edit."""
+        return self.function
+
     def __repr__(self) -> str:
-        function = self.function
-        if not isinstance(function, FunctionType):
-            return repr(function)
-        held = [cell.cell_contents for cell in function.__closure__ or ()]
-        held += [function.__globals__.get(name) for name in function.__code__.co_names]
-        held += [*(function.__defaults__ or ()), *function.__code__.co_consts]
-        numbers = [value for value in held if isinstance(value, Number | np.ndarray)]
-        body = (function.__code__.co_code, function.__code__.co_names, numbers)
-        digest = hashlib.sha256(repr(body).encode()).hexdigest()[:8]
-        return f"<{function.__module__}:{function.__qualname__} {digest}>"
+        name = getattr(self.function, "__qualname__", None)
+        module = getattr(self.function, "__module__", None)
+        return repr(self.function) if name is None else repr(f"{module}:{name}")
