@@ -31,7 +31,9 @@ def remote_ray(address: str, lagrangian: object = None) -> Iterator[None]:
         try:
             stack.enter_context(session(address=address, runtime_env=_runtime_env(lagrangian)))
         except AuthenticationError as error:
-            raise InputError(f"The cluster at {address} refused us. {TOKEN_REMEDY}") from error
+            raise InputError(
+                f"No valid token for the cluster at {address}. {TOKEN_REMEDY}"
+            ) from error
         except ConnectionError as error:
             raise InputError(
                 f"Could not join a Ray cluster at {address}: {error} "

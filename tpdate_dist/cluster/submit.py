@@ -78,7 +78,7 @@ def _connect(url: str) -> Any:
         # The version that the client has asked for is told to anyone; this needs the token.
         client.list_jobs()
     except AuthenticationError as error:
-        raise InputError(f"The cluster at {url} refused us. {TOKEN_REMEDY}") from error
+        raise InputError(f"No valid token for the cluster at {url}. {TOKEN_REMEDY}") from error
     except (OSError, RuntimeError) as error:
         raise InputError(
             f"No Ray dashboard answers at {url} ({error}). Give the dashboard's port, usually "
