@@ -16,7 +16,6 @@ def test_the_papers_recipe_reaches_the_papers_scores(kind):
     model = tpd.fit(tpd.simulate(kind), preset="paper", eta=1, lam=16, **LOCAL)
     metrics = ["spatial_mse", "pair_distortion", "fused_w2"]
     scores = model.evaluate(methods=["tpdate"], metrics=metrics).iloc[0]
-    print(scores)
     assert scores["spatial_mse"] <= 0.028
     assert scores["pair_distortion"] <= 0.18
     assert scores["fused_w2"] <= 5.9
@@ -26,7 +25,6 @@ def test_the_papers_recipe_reaches_the_papers_scores(kind):
 def test_following_the_turn_removes_the_papers_error(kind):
     model = tpd.fit(tpd.simulate(kind), steps=300, **LOCAL)
     error = model.evaluate(methods=["tpdate"], metrics=["spatial_mse"])["spatial_mse"].item()
-    print(error)
     assert error < 1e-3
 
 

@@ -111,7 +111,7 @@ def test_bad_input_is_refused_before_ray_is_even_imported(tmp_path):
     assert done.returncode == 2
     assert "Traceback" not in done.stderr
     assert "anndata" in modules
-    assert not modules & {"ray", "mlflow"}
+    assert not modules & {"ray", "mlflow", "torch"}
 
 
 @pytest.mark.parametrize(

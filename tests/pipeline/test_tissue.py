@@ -48,6 +48,7 @@ def test_slices_are_aligned_and_scored_in_the_first_frame(quick_fit, scattered):
     assert model.evaluate(metrics=["spatial_mse"])["spatial_mse"].max() < 1e-5
 
 
+@pytest.mark.filterwarnings("ignore:Slice 1 matches")  # No pose fits the wrong side.
 def test_a_flip_can_be_overruled(quick_fit, scattered):
     options = {"features": "X", "hold_out": [0.5], "align": "mirror", "flip": {1: False}}
     assert np.linalg.det(quick_fit(scattered[0], **options).transforms[1]) == pytest.approx(1)

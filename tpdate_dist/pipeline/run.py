@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from scipy.sparse import csr_array
 
@@ -12,11 +12,13 @@ from tpdate_dist.data.plans import read_plan
 from tpdate_dist.data.run_folder import Stage
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.errors import InputError
-from tpdate_dist.flow.field import Field
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.couple import growth_url, plan_url
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.settings import Settings
+
+if TYPE_CHECKING:
+    from tpdate_dist.flow.field import Field
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ class Run:
         return read_slices(self.prepared)
 
     @cached_property
-    def field(self) -> Field:
+    def field(self) -> "Field":
+        from tpdate_dist.flow.field import Field  # Imports torch.
+
         return Field.from_weights(storage.read_arrays(self.trained.path("weights")))
 
     def evaluation(self) -> Stage:

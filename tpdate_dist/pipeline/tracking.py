@@ -60,7 +60,7 @@ class Tracker:
     def close(self, status: str) -> None:
         """End every open run with `status`, and wait until all is written."""
         self.send("close", status=status)
-        self._collect(_SECONDS_TO_FINISH if status == "FINISHED" else _SECONDS_TO_ABORT)
+        self._collect(_SECONDS_TO_ABORT if status == "KILLED" else _SECONDS_TO_FINISH)
 
     def _collect(self, seconds: float) -> None:
         helper, self._helper = self._helper, None

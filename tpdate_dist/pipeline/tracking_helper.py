@@ -36,7 +36,9 @@ class Recorder:
         if uri is None:
             uri, artifacts = self._embed(Path(folder)), Path(folder, "artifacts")
         elif uri.startswith("sqlite:///"):
-            artifacts = Path(uri.removeprefix("sqlite:///")).absolute().parent / "mlartifacts"
+            database = Path(uri.removeprefix("sqlite:///").partition("?")[0])
+            _create(database)
+            artifacts = database.absolute().parent / "mlartifacts"
         elif not uri.startswith(("http", "databricks")) and "://" not in folder:
             artifacts = Path(folder, "artifacts")
         self.client = MlflowClient(uri)
@@ -48,19 +50,12 @@ class Recorder:
 
     def _embed(self, folder: Path) -> str:
         """Ready the database of a run folder, which may have been moved since it was made."""
-        from mlflow import MlflowClient
-
         folder.mkdir(parents=True, exist_ok=True)
         # The helper of a killed fit may still be closing its run.
         self.stack.enter_context(filelock.FileLock(folder / ".lock", timeout=60))
         # A relative name needs no escaping, whatever characters the folder's path has.
         os.chdir(folder)
-        if not os.path.exists("mlflow.db"):
-            # MLflow cannot open a database whose creation was interrupted.
-            for leftover in folder.glob("draft.db*"):
-                leftover.unlink()
-            MlflowClient("sqlite:///draft.db").search_experiments()
-            os.replace("draft.db", "mlflow.db")
+        _create(Path("mlflow.db"))
         point_artifacts_at(folder)
         return "sqlite:///mlflow.db"
 
@@ -115,6 +110,22 @@ class Recorder:
             [Param(name, value) for name, value in new.items()],
             [RunTag(name, str(value)) for name, value in tags.items()],
         )
+
+
+def _create(database: Path) -> None:
+    """All at once, because MLflow cannot open a database whose creation was interrupted."""
+    from mlflow import MlflowClient
+
+    if database.exists():
+        return
+    database.parent.mkdir(parents=True, exist_ok=True)
+    draft = database.with_name(f"{database.name}.{os.getpid()}.partial")
+    try:
+        MlflowClient(f"sqlite:///{draft}").search_experiments()
+        if not database.exists():
+            os.replace(draft, database)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def point_artifacts_at(folder: Path) -> None:

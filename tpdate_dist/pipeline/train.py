@@ -2,10 +2,8 @@
 
 import time
 
-from tpdate_dist.cluster.train import TrainJob, train_flow
 from tpdate_dist.data import storage
 from tpdate_dist.data.run_folder import Stage, fingerprint
-from tpdate_dist.flow.training import TrainOptions
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.couple import plan_url
@@ -21,6 +19,10 @@ def train(
     stage = Stage.find(place.root, "train", key)
     if stage.finished:
         return stage
+    # Torch takes seconds to import, which a refusal or a finished fit should not wait for.
+    from tpdate_dist.cluster.train import TrainJob, train_flow
+    from tpdate_dist.flow.training import TrainOptions
+
     engine = place.engine()
     start = time.perf_counter()
     slices = read_slices(prepared)
