@@ -9,8 +9,10 @@ from contextlib import ExitStack, contextmanager, suppress
 import psutil
 import ray
 from ray._private import ray_constants
+from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
 from ray._private.node import Node
 from ray._raylet import AuthenticationTokenLoader
+from ray.exceptions import AuthenticationError
 
 from tpdate_dist.cluster.overrides import attributes, environment, skip
 from tpdate_dist.cluster.session import WORKER_VARIABLES, session
@@ -25,8 +27,12 @@ _OBJECT_STORE_BYTES = 512 << 20
 def embedded_ray(cpus: int) -> Iterator[None]:
     """Run Ray with `cpus` CPUs for the length of the block, and leave no process behind."""
     started: list[psutil.Process] = []
+    metrics_port = _metrics_port()
     with ExitStack() as stack:
-        stack.enter_context(_private_token())
+        if metrics_port is None:
+            stack.enter_context(_private_token())
+        else:
+            _require_users_token()
         stack.callback(_kill, started)
         others = set(psutil.Process().children())
         with (
@@ -45,7 +51,7 @@ def embedded_ray(cpus: int) -> Iterator[None]:
                         labels={_LABEL: "true"},
                         include_dashboard=False,
                         object_store_memory=_OBJECT_STORE_BYTES,
-                        _metrics_export_port=_metrics_port(),
+                        _metrics_export_port=metrics_port,
                     )
                 )
             finally:
@@ -78,6 +84,17 @@ def _metrics_port() -> int | None:
     if not (port.isdecimal() and 0 < int(port) < 65536):
         raise InputError(f"TPDATE_METRICS_PORT is {port!r}. Give a port from 1 to 65535.")
     return int(port)
+
+
+def _require_users_token() -> None:
+    """Metrics are served only with the token, so it has to be one that Prometheus can know."""
+    try:
+        ensure_token_if_auth_enabled(create_token_if_missing=False)
+    except AuthenticationError as error:
+        raise InputError(
+            "TPDATE_METRICS_PORT is set, but there is no Ray token for Prometheus to present. "
+            "Make one with `ray get-auth-token --generate`."
+        ) from error
 
 
 @contextmanager
