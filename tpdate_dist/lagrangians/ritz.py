@@ -61,7 +61,7 @@ def quadrature(points: int) -> tuple[Floats, Floats]:
 @cache
 def lobatto(points: int) -> Floats:
     """The inner Gauss-Lobatto nodes on [0, 1], at which interpolation is stable."""
-    return (legendre.Legendre.basis(points + 1).deriv().roots() + 1) / 2
+    return (np.array(legendre.Legendre.basis(points + 1).deriv().roots(), float) + 1) / 2
 
 
 def along(array: Floats, matrix: Floats) -> Floats:

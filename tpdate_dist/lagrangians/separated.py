@@ -20,7 +20,8 @@ class Separated:
 
     def __post_init__(self) -> None:
         parts = tuple((_plain(columns), lagrangian) for columns, lagrangian in self.parts)
-        for first, second in pairwise(sorted(columns for columns, _ in parts)):
+        blocks = sorted((columns for columns, _ in parts), key=lambda block: block.start)
+        for first, second in pairwise(blocks):
             if second.start < first.stop:
                 raise InputError(f"{first} and {second} overlap. Give each column one Lagrangian.")
         object.__setattr__(self, "parts", parts)

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tpdate_dist.flow.integrate import carry, carry_pairs
+
+CELLS = np.random.default_rng(0).normal(size=(25, 2))
+
+
+def grow(x, time):
+    return time * x
+
+
+def test_the_error_is_of_second_order():
+    errors = [np.abs(carry(grow, CELLS, 0, 1, steps=n) - CELLS * np.e**0.5).max() for n in (20, 40)]
+    assert errors[0] < 2e-3
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.1)
+
+
+def test_chunks_change_nothing_and_the_input_is_kept():
+    cells = CELLS.astype(np.float32)
+    carried = carry(grow, cells, 1, 0.5, chunk=7)
+    assert_array_equal(carried, carry(grow, cells, 1, 0.5))
+    assert_array_equal(cells, CELLS.astype(np.float32))
+    assert carried.dtype == np.float32
+
+
+def test_no_time_means_no_motion():
+    assert_array_equal(carry(grow, CELLS, 0.3, 0.3), CELLS)
+
+
+class Jump:
+    knots = (0, 1, 101)
+
+    def velocity(self, x, time):
+        return -x if time < 1 else np.full_like(x, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("t_from", "t_to", "expected"),
+    [
+        (1, 0, CELLS * np.e),
+        (1, 51, CELLS + 0.5),
+        (0, 101, CELLS / np.e + 1),
+        (101, 0, (CELLS - 1) * np.e),
+    ],
+)
+def test_the_right_side_of_a_jump_is_used(t_from, t_to, expected):
+    assert_allclose(carry(Jump().velocity, CELLS, t_from, t_to), expected, rtol=2e-3, atol=2e-3)
+
+
+def test_pairs_that_attract_close_in_on_their_barycentre():
+    x, y = carry_pairs(lambda x, y, time: (y - x, x - y), CELLS, CELLS[::-1], 0, 0.5)
+    assert_allclose(x + y, CELLS + CELLS[::-1], atol=1e-12)
+    assert_allclose(x - y, (CELLS - CELLS[::-1]) / np.e, rtol=2e-3)
