@@ -139,7 +139,7 @@ def test_the_fingerprint_follows_content_not_form(clean, parts):
 
 @pytest.mark.parametrize("place", ["memory", "csr", "csc"])
 def test_memory_and_tasks_follow_the_chunk(place, tmp_path, monkeypatch):
-    monkeypatch.setattr(matrices, "BLOCK_VALUES", 350_000)
+    monkeypatch.setattr(matrices, "BLOCK_VALUES", 430_000)
     rng = np.random.default_rng(0)
     counts = sparse.csr_matrix(rng.integers(0, 9, (2400, 1000), dtype=np.int8), dtype=np.float32)
     obs = pd.DataFrame({"time": np.repeat([0, 1], 1200)}, index=np.arange(2400).astype(str))
@@ -148,7 +148,7 @@ def test_memory_and_tasks_follow_the_chunk(place, tmp_path, monkeypatch):
         data.X = counts.asformat(place)
         data.write_h5ad(tmp_path / "big.h5ad")
         data = tmp_path / "big.h5ad"
-    settings, sizes, updates = Settings(chunk_cells=100, n_genes=50, n_pcs=5), [], []
+    settings, sizes, updates = Settings(chunk_cells=120, n_genes=50, n_pcs=5), [], []
 
     def map_tasks(task, arguments):
         sizes.extend(len(pickle.dumps(args)) for args in arguments)

@@ -50,7 +50,7 @@ def variable_genes(mean: Floats, variance: Floats, names: list[str], count: int,
             peers = dispersion[members]
             if len(peers) > 1 and peers.std() > 1e-9:
                 score[members] = (peers - peers.mean()) / peers.std(ddof=1)
-    return np.sort(np.lexsort((names, -score.astype(np.float32)))[:count])
+    return np.sort(np.lexsort((np.array(names), -score.astype(np.float32)))[:count])
 
 
 def scatter(chunk: Chunk, target_sum: float | None, genes: Ints, mean: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,12 +34,12 @@ class Numerals:
 
     def read(self, row: Row) -> Floats:
         """The row's fields as float64, with NaN for a missing value."""
-        text = "\n".join(row.fields)
-        if _OTHER[self.decimal] not in text and "_" not in text:
-            try:
-                return np.array(text.replace(",", ".").split("\n"), dtype=np.float64)
-            except ValueError:
-                pass
+        text = "\t".join(row.fields)
+        if text and _OTHER[self.decimal] not in text:
+            with suppress(ValueError):  # NumPy's parser is the fast way, for plain numbers only
+                plain = np.loadtxt([text.replace(",", ".")], delimiter="\t", comments=None, ndmin=1)
+                if plain.shape == (len(row.fields),):
+                    return plain
         return np.array([self._number(field, row.line) for field in row.fields])
 
     def _number(self, field: str, line: int) -> float:

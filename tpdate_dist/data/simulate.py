@@ -44,7 +44,7 @@ def rotation(cells: int, seed: int, *, distractor: bool = False) -> AnnData:
     positions -= positions.mean(axis=0)
     positions /= np.sqrt(np.mean(np.sum(positions**2, axis=1)))
 
-    source = rng.normal(0, 0.18, (cells, _FEATURES))
+    source: Floats = rng.normal(0, 0.18, (cells, _FEATURES))
     source[:, :36] += 2.2 * (np.arange(36) // 12 == types[:, None])
     source[:, 36:] += 0.75 * _spatial_signals(*positions.T)
     source = _standardise(source)

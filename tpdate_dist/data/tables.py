@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from tpdate_dist.data.delimited import Delimited, Row
-from tpdate_dist.data.numerals import MISSING, find_numerals, is_numeral, mostly_numerals
+from tpdate_dist.data.numerals import MISSING, Numerals, find_numerals, is_numeral, mostly_numerals
 from tpdate_dist.errors import InputError
 
 ID_NAMES = {"", "id", "index", "name", "unnamed: 0", "entityid"} | {
@@ -78,9 +78,12 @@ def read_counts(file: Delimited) -> Counts:
         return _body(file, sample[start].line, width)
 
     values = (Row(line, fields[skip:]) for line, fields in body())
-    numerals = find_numerals(file.name, values, file.delimiter)
+    numerals, settled = Numerals(file.name, "."), False
     ids, data, indices = [], [], []
     for line, fields in body():
+        # Finding the decimal mark may take a pass of its own, which whole counts are spared.
+        if not settled and ("." in (text := "".join(fields[skip:])) or "," in text):
+            numerals, settled = find_numerals(file.name, values, file.delimiter), True
         numbers = numerals.read(Row(line, fields[skip:]))
         ids.append(fields[0])
         indices.append(np.flatnonzero(numbers).astype(np.int32))
