@@ -14,8 +14,8 @@ from tpdate_dist.coupling.problem import Atoms
 class Handover:
     """The potentials f, g of level `solved`, with what is needed to enter level `into` from them.
 
-    The two are the same level in a checkpoint taken on the way. `near` counts the cheap edges in
-    each pair of the blocks of `into`. `rows`, `cols` and `weights` are a sample of the plan.
+    The two are the same level in a checkpoint taken on the way. `rows`, `cols` and `weights`
+    are a sample of the plan.
     Nothing here depends on the number of shards, but all of it on the order of the cells, which
     another processor's rounding may change: `layout` is its checksum.
     """
@@ -25,7 +25,6 @@ class Handover:
     into: int
     f: Floats
     g: Floats
-    near: Ints
     rows: Ints
     cols: Ints
     weights: Floats

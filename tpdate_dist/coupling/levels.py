@@ -23,9 +23,6 @@ class Side:
     bounds: Ints
     stride: int
 
-    def block_of(self, positions: Ints) -> Ints:
-        return np.searchsorted(self.bounds, positions, side="right") - 1
-
 
 @dataclass(frozen=True)
 class Level:
@@ -54,14 +51,14 @@ def build_levels(problem: Problem, seed: int) -> list[Level]:
     sides, weights = (problem.source, problem.target), problem.stiffness
     with ThreadPoolExecutor(2) as pool:
         trees = list(pool.map(lambda states: Tree.grow(states, weights, seed), sides))
-    strides = [1, 1]
-    levels = [Level(_side(trees[0], 1), _side(trees[1], 1))]
+    strides, dims = [1, 1], len(weights)
+    levels = [Level(_side(trees[0], 1, dims), _side(trees[1], 1, dims))]
     if levels[0].pairs <= _DENSE_PAIRS and max(levels[0].shape) <= 5000:
         return levels
     while max(levels[0].shape) > _COARSEST:
         for s, cells in enumerate(levels[0].shape):
             strides[s] *= GROWTH if cells > _COARSEST else 1
-        levels.insert(0, Level(_side(trees[0], strides[0]), _side(trees[1], strides[1])))
+        levels.insert(0, Level(*(_side(trees[s], strides[s], dims) for s in (0, 1))))
     return levels
 
 
@@ -69,8 +66,8 @@ def checksum(level: Level) -> int:
     return zlib.crc32(level.target.cells.tobytes(), zlib.crc32(level.source.cells.tobytes()))
 
 
-def _side(tree: Tree, stride: int) -> Side:
+def _side(tree: Tree, stride: int, dims: int) -> Side:
     cells = tree.order[::stride].astype(np.int32)
-    # Blocks grow with the slice, so that the coarser plan says enough about each pair of them.
-    largest = max(256, int(1.1 * np.sqrt(len(cells))))
+    # A row weighs every block before it visits a few, so blocks grow with the slice.
+    largest = max(256, 7 * dims, int(1.5 * np.sqrt(len(cells))))
     return Side(cells, tree.blocks(stride, largest), stride)

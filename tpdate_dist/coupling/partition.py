@@ -64,11 +64,11 @@ def _bisect(points: Floats, scale: Floats, order: Ints) -> tuple[Ints, Ints]:
         for i in range(size):
             heights[i] = _dot(points[cells[i]], normal)
             below += heights[i] < threshold
-        if min(below, size - below) < size // 16:
+        if min(below, size - below) < size // 8:
             # Splitting off a few outliers at a time would make the tree deep.
             threshold = np.median(heights[:size])
             below = int(np.sum(heights[:size] < threshold))
-        if min(below, size - below) < size // 16:
+        if min(below, size - below) < size // 8:
             below = size // 2
         else:
             low, high = 0, below

@@ -1,15 +1,20 @@
-"""The largest inner products of each row and each column, in one tiled pass."""
+"""The largest inner products of each row and each column, in one pass."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from numba import njit
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.coupling.tile import COLUMNS, ROWS, tile
 
 NOTHING = np.float32(-1e38)
-# A tile of scores stays in the second-level cache between the product and the scan.
-_TILE = 256
+# So many rows stay in the second-level cache while the columns pass by.
+_CHUNK = 960
 
 
 @dataclass(frozen=True)
@@ -19,102 +24,95 @@ class Best:
     scores: Floats
     partners: Ints
 
+    @classmethod
+    def empty(cls, cells: int, k: int) -> Self:
+        return cls(np.full((cells, k), NOTHING), np.full((cells, k), -1, dtype=np.int32))
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Column vectors laid out for `tile`: block b fills panels starts[b] to starts[b + 1].
+
+    `cells` names the column in each place, and is -1 where a block's last panel is padded.
+    """
+
+    values: Floats
+    cells: Ints
+    starts: Ints
+    count: int
+
+    @classmethod
+    def pack(cls, v: Floats, bounds: Ints) -> Self:
+        starts = np.concatenate([[0], np.cumsum(-(-np.diff(bounds) // COLUMNS))]).astype(np.int64)
+        values = np.empty((starts[-1], v.shape[1], COLUMNS), dtype=np.float32)
+        cells = np.empty(starts[-1] * COLUMNS, dtype=np.int32)
+        for (first, last), (low, high) in zip(pairwise(starts), pairwise(bounds), strict=True):
+            places = np.arange(low, low + (last - first) * COLUMNS)
+            padded = v[np.minimum(places, high - 1)].reshape(last - first, COLUMNS, v.shape[1])
+            values[first:last] = padded.transpose(0, 2, 1)
+            cells[first * COLUMNS : last * COLUMNS] = np.where(places < high, places, -1)
+        return cls(values, cells, starts, len(v))
+
 
 def scan(
     u: Floats,
-    row_bounds: Ints,
-    v: Floats,
-    col_bounds: Ints,
-    blocks: Bools,
+    panels: Panels,
     row_k: int,
-    col_k: int,
+    col_k: int = 0,
+    choose: Callable[[slice], Bools] | None = None,
 ) -> tuple[Best, Best]:
-    """Scan ⟨u_i, v_j⟩ in the pairs of row block and column block that `blocks` marks."""
-    rows, cols = _empty(len(u), row_k), _empty(len(v), col_k)
-    _scan(
-        np.require(u, np.float32, "CW"),
-        np.array(row_bounds, dtype=np.int64),
-        np.require(v, np.float32, "CW"),
-        np.array(col_bounds, dtype=np.int64),
-        np.array(blocks, dtype=np.bool_, order="C"),
-        (rows.scores, rows.partners),
-        (cols.scores, cols.partners),
-    )
+    """Scan ⟨u_i, v_j⟩. `choose(rows)` marks which of them visit which block, as (blocks, rows)."""
+    u = np.require(u, np.float32, "CW")
+    rows, cols = Best.empty(len(u), row_k), Best.empty(panels.count, col_k)
+    # A score is kept only above its row's or its column's floor: the k-th best so far.
+    row_floor = np.full(len(u), NOTHING if row_k else -NOTHING)
+    col_floor = np.where((panels.cells >= 0) & (col_k > 0), NOTHING, -NOTHING)
+    for start in range(0, len(u), _CHUNK):
+        part = slice(start, min(start + _CHUNK, len(u)))
+        shape = len(panels.starts) - 1, part.stop - start
+        chosen = np.ones(shape, dtype=np.bool_) if choose is None else choose(part)
+        layout = panels.values, panels.cells, panels.starts
+        kept = (rows.scores, rows.partners, row_floor), (cols.scores, cols.partners, col_floor)
+        _scan(u, start, np.ascontiguousarray(chosen), *layout, *kept)
     return rows, cols
-
-
-def _empty(cells: int, k: int) -> Best:
-    return Best(np.full((cells, k), NOTHING), np.full((cells, k), -1, dtype=np.int32))
 
 
 @njit(cache=True, nogil=True)
 def _scan(
     u: Floats,
-    row_bounds: Ints,
-    v: Floats,
-    col_bounds: Ints,
-    blocks: Bools,
-    rows: tuple[Floats, Ints],
-    cols: tuple[Floats, Ints],
-) -> None:
-    # A score is kept only above its row's or its column's floor: the k-th best so far.
-    row_floor = np.full(len(u), NOTHING if rows[0].shape[1] else -NOTHING, dtype=np.float32)
-    col_floor = np.full(len(v), NOTHING if cols[0].shape[1] else -NOTHING, dtype=np.float32)
-    buffer = np.empty(_TILE * _TILE, dtype=np.float32)
-    for a in range(blocks.shape[0]):
-        height = _even_part(row_bounds[a + 1] - row_bounds[a])
-        for b in range(blocks.shape[1]):
-            if not blocks[a, b]:
-                continue
-            width = _even_part(col_bounds[b + 1] - col_bounds[b])
-            for j in range(col_bounds[b], col_bounds[b + 1], width):
-                right = v[j : min(j + width, col_bounds[b + 1])]
-                for i in range(row_bounds[a], row_bounds[a + 1], height):
-                    left = u[i : min(i + height, row_bounds[a + 1])]
-                    tile = buffer[: len(left) * len(right)].reshape(len(left), len(right))
-                    np.dot(left, right.T, tile)
-                    _keep_best(tile, i, j, row_floor, col_floor, rows, cols)
-
-
-@njit(inline="always")
-def _even_part(length: int) -> int:
-    return max(1, -(-length // max(1, -(-length // _TILE))))
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _keep_best(
-    tile: Floats,
     first_row: int,
-    first_col: int,
-    row_floor: Floats,
-    col_floor: Floats,
-    rows: tuple[Floats, Ints],
-    cols: tuple[Floats, Ints],
+    chosen: Bools,
+    panels: Floats,
+    cells: Ints,
+    starts: Ints,
+    rows: tuple[Floats, Ints, Floats],
+    cols: tuple[Floats, Ints, Floats],
 ) -> None:
-    """Flag a row's few hits with vector instructions, then visit them eight flags at a time."""
-    width = tile.shape[1]
-    floors = col_floor[first_col : first_col + width]
-    flags = np.zeros(_TILE, dtype=np.uint8)
-    words = flags.view(np.uint64)
-    row_scores, row_partners = rows
-    col_scores, col_partners = cols
-    for r in range(tile.shape[0]):
-        i = first_row + r
-        floor = row_floor[i]
-        for c in range(width):
-            flags[c] = (tile[r, c] > floor) | (tile[r, c] > floors[c])
-        for word in range((width + 7) // 8):
-            if words[word] == 0:
-                continue
-            for c in range(8 * word, 8 * word + 8):
-                if flags[c] == 0:
+    (row_scores, row_partners, row_floor), (col_scores, col_partners, col_floor) = rows, cols
+    visitors = np.zeros(chosen.shape[1] + ROWS, dtype=np.int64)
+    scores = np.empty((ROWS, COLUMNS), dtype=np.float32)
+    hits = np.empty(ROWS, dtype=np.uint16)
+    for block in range(len(chosen)):
+        count = 0
+        for r in range(chosen.shape[1]):
+            visitors[count] = first_row + r
+            count += chosen[block, r]
+        for first in range(0, count, ROWS):
+            group = visitors[first:]
+            for panel in range(starts[block], starts[block + 1]):
+                floors = col_floor[panel * COLUMNS :]
+                if not tile(u, group, panels[panel], row_floor, floors, scores, hits):
                     continue
-                score, j = tile[r, c], first_col + c
-                if score > floor:
-                    floor = _insert(row_scores, row_partners, i, score, j)
-                if score > floors[c]:
-                    floors[c] = _insert(col_scores, col_partners, j, score, i)
-        row_floor[i] = floor
+                for r in range(min(ROWS, count - first)):
+                    i, bits = group[r], np.int64(hits[r])
+                    while bits:
+                        c = trailing_zeros(bits)
+                        bits &= bits - 1
+                        j, score = cells[panel * COLUMNS + c], scores[r, c]
+                        if j >= 0 and score > row_floor[i]:
+                            row_floor[i] = _insert(row_scores, row_partners, i, score, j)
+                        if score > floors[c]:
+                            floors[c] = _insert(col_scores, col_partners, j, score, i)
 
 
 @njit(inline="always")

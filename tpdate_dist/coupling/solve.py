@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from threadpoolctl import threadpool_limits
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.arrays import Floats
 from tpdate_dist.coupling.dense import DenseProgram
 from tpdate_dist.coupling.entries import assemble
 from tpdate_dist.coupling.frank_wolfe import Outcome, Program, frank_wolfe
@@ -19,7 +19,7 @@ from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.paper import PaperProgram, PaperShard
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.result import Convergence
-from tpdate_dist.coupling.search import SearchShard
+from tpdate_dist.coupling.search_shard import SearchShard
 from tpdate_dist.coupling.shard import Shard, Solved
 from tpdate_dist.coupling.sparse import SparseProgram
 from tpdate_dist.coupling.team import LocalTeam, Team
@@ -152,24 +152,14 @@ class Solve:
     def _leave_dense(self, dense: DenseProgram) -> Handover:
         reduced = np.sort(dense.reduced_costs(), axis=1)
         epsilon = 0.15 * float(np.median(reduced[:, min(8, reduced.shape[1] - 1)]))
-        finer = self._levels[1]
-        near = np.outer(np.diff(finer.source.bounds), np.ones(len(finer.target.bounds) - 1, int))
-        return self._pack((0, 1), dense.potentials(), near, dense.atoms(), epsilon)
+        return self._pack(0, 1, dense.potentials(), dense.atoms(), epsilon)
 
     def _hand_over(self, program: SparseProgram, solved: int, into: int) -> Handover:
-        near = program.near_counts(self._levels[into])
-        return self._pack(
-            (solved, into), program.potentials(), near, program.atoms, program.epsilon
-        )
+        return self._pack(solved, into, program.potentials(), program.atoms, program.epsilon)
 
     def _pack(
-        self,
-        levels: tuple[int, int],
-        potentials: tuple[Floats, Floats],
-        near: Ints,
-        atoms: Atoms,
-        epsilon: float,
+        self, solved: int, into: int, duals: tuple[Floats, Floats], atoms: Atoms, epsilon: float
     ) -> Handover:
         sample = atoms.rows, atoms.cols, atoms.weights
         history = np.array(self._objectives), np.array(self._cells)
-        return Handover(self._layout, *levels, *potentials, near, *sample, epsilon, *history)
+        return Handover(self._layout, solved, into, *duals, *sample, epsilon, *history)

@@ -1,0 +1,70 @@
+"""The innermost loop of a search: a small matrix product that never leaves the registers.
+
+BLAS would pack both operands for every call and write every score to memory, which for the short
+vectors and scattered rows of a search takes as long again as the arithmetic. LLVM maps the
+vectors below onto whatever the processor has.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+ROWS, COLUMNS = 6, 16
+
+_VECTOR = ir.VectorType(ir.FloatType(), COLUMNS)
+
+
+@intrinsic
+def tile(
+    _: Any, u: Any, rows: Any, panel: Any, row_floor: Any, col_floor: Any, scores: Any, hits: Any
+) -> Any:
+    """scores[r, c] = Σ_d u[rows[r], d] panel[d, c], for ROWS rows and COLUMNS columns.
+
+    Bit c of hits[r] is set where the score exceeds row_floor[rows[r]] or col_floor[c]. Returns
+    whether any is. The arrays are contiguous: `rows` int64, `hits` uint16, the others float32.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        u, rows, panel, row_floor, col_floor, scores, hits = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args, arguments, strict=True)
+        )
+        dims = builder.extract_value(u.shape, 1)
+
+        def at(pointer: Any, offset: Any) -> Any:
+            return builder.gep(pointer, [dims.type(offset) if isinstance(offset, int) else offset])
+
+        def vector_at(pointer: Any, offset: Any) -> Any:
+            return builder.bitcast(at(pointer, offset), _VECTOR.as_pointer())
+
+        def spread(pointer: Any) -> Any:
+            lane = ir.IntType(32)
+            first = builder.insert_element(_VECTOR(None), builder.load(pointer), lane(0))
+            return builder.shuffle_vector(first, first, ir.VectorType(lane, COLUMNS)(None))
+
+        cells = [builder.load(at(rows.data, r)) for r in range(ROWS)]
+        starts = [at(u.data, builder.mul(cell, dims)) for cell in cells]
+        sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in cells]
+        with cgutils.for_range(builder, dims) as loop:
+            offset = builder.mul(loop.index, dims.type(COLUMNS))
+            column = builder.load(vector_at(panel.data, offset), align=4)
+            for start, total in zip(starts, sums, strict=True):
+                product = builder.fmul(spread(at(start, loop.index)), column, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+
+        floors = builder.load(vector_at(col_floor.data, 0), align=4)
+        any_hit = ir.IntType(COLUMNS)(0)
+        for r, (cell, total) in enumerate(zip(cells, sums, strict=True)):
+            score = builder.load(total)
+            builder.store(score, vector_at(scores.data, r * COLUMNS), align=4)
+            above_row = builder.fcmp_ordered(">", score, spread(at(row_floor.data, cell)))
+            above = builder.or_(above_row, builder.fcmp_ordered(">", score, floors))
+            bits = builder.bitcast(above, ir.IntType(COLUMNS))
+            builder.store(bits, at(hits.data, r))
+            any_hit = builder.or_(any_hit, bits)
+        return builder.icmp_unsigned("!=", any_hit, any_hit.type(0))
+
+    return types.boolean(u, rows, panel, row_floor, col_floor, scores, hits), build
