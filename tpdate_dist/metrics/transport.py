@@ -110,13 +110,15 @@ def _share_out(points: Ints, units: Ints, cells: Ints, each: int) -> tuple[Ints,
 def _solve(source: _Points, target: _Points) -> tuple[Ints, Ints, Ints, float]:
     """Rows, columns, units and gap. A source cell has as many units as there are target cells."""
     if len(target) == 1:
-        rows = np.arange(len(source))
+        rows: Ints = np.arange(len(source))
         return rows, np.zeros_like(rows), source.counts * target.counts[0], 0.0
     levels = [(source, target)]
     while len(levels[-1][0]) > COARSEST:
         levels.append((levels[-1][0].coarser(), levels[-1][1].coarser()))
 
-    known, values, epsilon = source.values[:0], np.zeros(0), 0.05
+    known = source.values[:0]
+    values: Floats = np.zeros(0)
+    epsilon = 0.05
     for x, y in reversed(levels):
         order = block_order(y.values)
         columns = y.values[order]
