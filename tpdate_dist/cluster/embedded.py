@@ -11,7 +11,6 @@ import ray
 from ray._private import ray_constants
 from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
 from ray._private.node import Node
-from ray._raylet import AuthenticationTokenLoader
 from ray.exceptions import AuthenticationError
 
 from tpdate_dist.cluster.overrides import attributes, environment, skip
@@ -100,7 +99,7 @@ def _require_users_token() -> None:
 @contextmanager
 def _private_token() -> Iterator[None]:
     """Keep other users of the machine out. Ray would store its own token in the home folder."""
-    loader = AuthenticationTokenLoader.instance()
+    loader = ray._raylet.AuthenticationTokenLoader.instance()
     with environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
         loader.reset_cache()
         try:

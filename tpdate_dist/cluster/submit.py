@@ -10,7 +10,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -64,9 +64,10 @@ def _dashboard_url(address: str) -> str:
 @contextmanager
 def _quiet_client() -> Iterator[None]:
     """The client logs every upload through handlers of its own."""
-    sdk = logging.getLogger("ray.dashboard.modules.dashboard_sdk")
-    packaging = logging.getLogger("ray._private.runtime_env.packaging")
-    with attributes(sdk, disabled=True), attributes(packaging, disabled=True):
+    names = ["dashboard.modules.dashboard_sdk", "dashboard.modules.job.sdk"]
+    with ExitStack() as stack:
+        for name in (*names, "_private.runtime_env.packaging"):
+            stack.enter_context(attributes(logging.getLogger(f"ray.{name}"), disabled=True))
         yield
 
 
