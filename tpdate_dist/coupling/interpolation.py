@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from numba import njit
+from scipy.spatial.distance import cdist
 
 from tpdate_dist.arrays import Floats, Ints
 
@@ -77,19 +78,13 @@ def _basis(points: Floats, anchors: Floats) -> Floats:
     return basis
 
 
-@njit(cache=True, nogil=True, fastmath=True)
 def _farthest_first(points: Floats, count: int) -> Ints:
     """Up to `count` distinct points, each the farthest from those before it."""
-    nearest = np.full(len(points), 1e300)
+    nearest = np.full(len(points), np.inf)
     chosen = [0]
     while len(chosen) < count:
-        last = points[chosen[-1]]
-        for i in range(len(points)):
-            distance = 0.0
-            for d in range(len(last)):
-                distance += (points[i, d] - last[d]) ** 2
-            nearest[i] = min(nearest[i], distance)
+        np.minimum(nearest, cdist(points[chosen[-1:]], points, "sqeuclidean")[0], out=nearest)
         if nearest.max() == 0:
             break
-        chosen.append(int(np.argmax(nearest)))
+        chosen.append(int(nearest.argmax()))
     return np.array(chosen)

@@ -6,21 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Ints
+from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.coupling.blocks import Blocks
 from tpdate_dist.coupling.partition import Tree
 from tpdate_dist.coupling.problem import Problem
 
 GROWTH = 3
 _COARSEST = 600
-_DENSE_PAIRS = 1000**2
+_DENSE_PAIRS, _DENSE_CELLS = 1000**2, 5000
 
 
 @dataclass(frozen=True)
 class Side:
-    """Every `stride`-th cell of a slice in tree order, and the bounds of its clusters."""
+    """Every `stride`-th cell of a slice in tree order, and the blocks of their places."""
 
     cells: Ints
-    bounds: Ints
+    blocks: Blocks
     stride: int
 
 
@@ -48,26 +49,29 @@ def build_levels(problem: Problem, seed: int) -> list[Level]:
     Striding along the tree stratifies a sample: it has each cell type and region in its true
     share, so its potentials are close to the next level's.
     """
-    sides, weights = (problem.source, problem.target), problem.stiffness
+    strides, sizes = [(1, 1)], np.array(problem.shape)
+    if sizes.prod() > _DENSE_PAIRS or sizes.max() > _DENSE_CELLS:
+        while (sizes > _COARSEST * np.array(strides[0])).any():
+            coarser = np.where(sizes > _COARSEST * np.array(strides[0]), GROWTH, 1) * strides[0]
+            strides.insert(0, (int(coarser[0]), int(coarser[1])))
+
+    def sides(states: Floats, own_strides: tuple[int, ...]) -> list[Side]:
+        tree = Tree.grow(states, weights, seed)
+        return [_side(states, weights, tree, stride) for stride in own_strides]
+
+    weights = problem.stiffness
     with ThreadPoolExecutor(2) as pool:
-        trees = list(pool.map(lambda states: Tree.grow(states, weights, seed), sides))
-    strides, dims = [1, 1], len(weights)
-    levels = [Level(_side(trees[0], 1, dims), _side(trees[1], 1, dims))]
-    if levels[0].pairs <= _DENSE_PAIRS and max(levels[0].shape) <= 5000:
-        return levels
-    while max(levels[0].shape) > _COARSEST:
-        for s, cells in enumerate(levels[0].shape):
-            strides[s] *= GROWTH if cells > _COARSEST else 1
-        levels.insert(0, Level(*(_side(trees[s], strides[s], dims) for s in (0, 1))))
-    return levels
+        both = pool.map(sides, (problem.source, problem.target), zip(*strides, strict=True))
+        return [Level(*pair) for pair in zip(*both, strict=True)]
 
 
 def checksum(level: Level) -> int:
     return zlib.crc32(level.target.cells.tobytes(), zlib.crc32(level.source.cells.tobytes()))
 
 
-def _side(tree: Tree, stride: int, dims: int) -> Side:
+def _side(states: Floats, weights: Floats, tree: Tree, stride: int) -> Side:
     cells = tree.order[::stride].astype(np.int32)
     # A row weighs every block before it visits a few, so blocks grow with the slice.
-    largest = max(256, 7 * dims, int(1.5 * np.sqrt(len(cells))))
-    return Side(cells, tree.blocks(stride, largest), stride)
+    largest = max(256, 7 * len(weights), int(1.5 * np.sqrt(len(cells))))
+    scale = np.sqrt(weights).astype(np.float32)
+    return Side(cells, Blocks.refine(states, cells, tree.runs(stride, largest), scale), stride)

@@ -14,11 +14,10 @@ _SAMPLE = 384
 
 @dataclass(frozen=True)
 class Tree:
-    """Repeated bisection by 2-means. At `cuts[c]` of `order`, `sizes[c]` cells were divided."""
+    """Repeated bisection by 2-means. A cut before order[c] split `divided[c]` cells."""
 
     order: Ints
-    cuts: Ints
-    sizes: Ints
+    divided: Ints
 
     @classmethod
     def grow(cls, states: Floats, weights: Floats, seed: int) -> Self:
@@ -27,12 +26,17 @@ class Tree:
         points = np.ascontiguousarray(states, dtype=np.float32).view()
         # Read-only and writable arrays would each be compiled for.
         points.flags.writeable = False
-        cuts, sizes = _bisect(points, np.sqrt(weights).astype(np.float32), order)
-        return cls(order, cuts, sizes)
+        divided = np.zeros_like(order)
+        # Only the weights' ratios matter, and float32 must hold fourth powers of the distances.
+        scale = np.sqrt(weights / ((weights @ points[:_SAMPLE].var(axis=0, dtype=float)) or 1))
+        _bisect(points, scale.astype(np.float32), order, divided)
+        return cls(order, divided)
 
-    def blocks(self, stride: int, largest: int) -> Ints:
+    def runs(self, stride: int, largest: int) -> Ints:
         """Bounds, within order[::stride], of clusters of at most about `largest` cells."""
-        cuts = np.concatenate([[0, len(self.order)], self.cuts[self.sizes > largest * stride]])
+        cuts = np.concatenate(
+            [[0, len(self.order)], np.flatnonzero(self.divided > largest * stride)]
+        )
         return np.unique(-(-cuts // stride))
 
 
@@ -47,9 +51,7 @@ def deal(loads: Floats, shards: int) -> Ints:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _bisect(points: Floats, scale: Floats, order: Ints) -> tuple[Ints, Ints]:
-    """Rearrange `order` in place."""
-    cuts, sizes = [0], [len(order)]
+def _bisect(points: Floats, scale: Floats, order: Ints, divided: Ints) -> None:
     pending = [(0, len(order))]
     heights = np.empty(len(order), dtype=np.float32)
     spare = np.empty_like(order)
@@ -60,14 +62,13 @@ def _bisect(points: Floats, scale: Floats, order: Ints) -> tuple[Ints, Ints]:
             continue
         cells = order[start:stop]
         normal, threshold = _dividing_plane(points, scale, cells[:_SAMPLE])
-        below = 0
         for i in range(size):
             heights[i] = _dot(points[cells[i]], normal)
-            below += heights[i] < threshold
+        below = _count_below(heights[:size], threshold)
         if min(below, size - below) < size // 8:
             # Splitting off a few outliers at a time would make the tree deep.
-            threshold = np.median(heights[:size])
-            below = int(np.sum(heights[:size] < threshold))
+            threshold = _middle(heights[:_LEAF])
+            below = _count_below(heights[:size], threshold)
         if min(below, size - below) < size // 8:
             below = size // 2
         else:
@@ -79,11 +80,9 @@ def _bisect(points: Floats, scale: Floats, order: Ints) -> tuple[Ints, Ints]:
                     spare[high], high = cells[i], high + 1
             for i in range(size):
                 cells[i] = spare[i]
-        cuts.append(start + below)
-        sizes.append(size)
+        divided[start + below] = size
         pending.append((start, start + below))
         pending.append((start + below, stop))
-    return np.array(cuts), np.array(sizes)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -111,7 +110,7 @@ def _dividing_plane(points: Floats, scale: Floats, cells: Ints) -> tuple[Floats,
             weight = np.float32(height if step < 3 else height > threshold)
             for d in range(dims):
                 pull[d] += weight * sample[i, d]
-        length = np.sqrt(np.sum(pull.astype(np.float64) ** 2))
+        length = np.sqrt(_dot(pull, pull))
         if length == 0 or above == 0 or above == count:
             break
         for d in range(dims):
@@ -119,11 +118,30 @@ def _dividing_plane(points: Floats, scale: Floats, cells: Ints) -> tuple[Floats,
         if step >= 3:
             # The sample is centred, so the two means are pull / above and −pull / the rest.
             threshold = length * (1 / above - 1 / (count - above)) / 2
-    normal *= scale
+    for d in range(dims):
+        normal[d] *= scale[d]
     return normal, threshold + _dot(mean, normal)
 
 
-@njit(inline="always")
+@njit(cache=True, nogil=True)
+def _count_below(values: Floats, threshold: float) -> int:
+    count = 0
+    for value in values:
+        count += value < threshold
+    return count
+
+
+@njit(cache=True, nogil=True)
+def _middle(values: Floats) -> float:
+    """The median of a few values. Compiling NumPy's would take longer than a small solve."""
+    middle = -np.inf
+    for value in values:
+        if value > middle and 2 * _count_below(values, np.float64(value)) <= len(values):
+            middle = value
+    return middle
+
+
+@njit(cache=True, nogil=True, fastmath=True)
 def _dot(x: Floats, y: Floats) -> float:
     total = np.float32(0)
     for d in range(len(x)):

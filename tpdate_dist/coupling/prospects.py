@@ -6,12 +6,12 @@ follow from the block's moments. The block is worth scanning if the score to bea
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.arrays import Bools, Floats
+from tpdate_dist.coupling.blocks import Blocks
 
 
 @dataclass(frozen=True)
@@ -26,18 +26,19 @@ class Prospects:
     moments: Floats
 
     @classmethod
-    def of(cls, v: Floats, bounds: Ints) -> Self:
+    def of(cls, v: Floats, blocks: Blocks) -> Self:
         dims = v.shape[1]
-        means = np.empty((len(bounds) - 1, dims), dtype=np.float32)
+        means = np.empty((len(blocks), dims), dtype=np.float32)
         moments = np.zeros((len(means), 2, dims))
-        for block, (low, high) in enumerate(pairwise(bounds)):
-            means[block] = v[low:high].mean(axis=0)
-            if high - low < 1.5 * dims:
-                # Too few to fit. They are often the odd ones out, and cost little to visit.
+        for block in range(len(blocks)):
+            members = v[blocks[block]]
+            means[block] = members.mean(axis=0)
+            if len(members) < 1.2 * dims or block == len(blocks) - 1:
+                # Strays, and blocks too small to fit, are within every row's reach.
                 moments[block, 1, -1] = 1e30
                 continue
-            centred = v[low:high] - means[block]
-            covariance = (centred.T @ centred).astype(np.float64) / (high - low)
+            centred = members - means[block]
+            covariance = (centred.T @ centred).astype(np.float64) / len(members)
             inner, with_g = covariance[:-2, :-2], covariance[:-2, -1]
             spread = inner.diagonal()
             ridge = np.diag(1e-4 * spread + 1e-8 * spread.sum() + 1e-30)

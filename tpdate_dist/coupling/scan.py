@@ -10,6 +10,7 @@ from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.coupling.blocks import Blocks
 from tpdate_dist.coupling.tile import COLUMNS, ROWS, tile
 
 NOTHING = np.float32(-1e38)
@@ -42,15 +43,18 @@ class Panels:
     count: int
 
     @classmethod
-    def pack(cls, v: Floats, bounds: Ints) -> Self:
-        starts = np.concatenate([[0], np.cumsum(-(-np.diff(bounds) // COLUMNS))]).astype(np.int64)
+    def pack(cls, v: Floats, blocks: Blocks) -> Self:
+        starts = np.concatenate([[0], np.cumsum(-(-np.diff(blocks.bounds) // COLUMNS))]).astype(
+            np.int64
+        )
         values = np.empty((starts[-1], v.shape[1], COLUMNS), dtype=np.float32)
-        cells = np.empty(starts[-1] * COLUMNS, dtype=np.int32)
-        for (first, last), (low, high) in zip(pairwise(starts), pairwise(bounds), strict=True):
-            places = np.arange(low, low + (last - first) * COLUMNS)
-            padded = v[np.minimum(places, high - 1)].reshape(last - first, COLUMNS, v.shape[1])
-            values[first:last] = padded.transpose(0, 2, 1)
-            cells[first * COLUMNS : last * COLUMNS] = np.where(places < high, places, -1)
+        cells = np.full(starts[-1] * COLUMNS, -1, dtype=np.int32)
+        for block, (first, last) in enumerate(pairwise(starts)):
+            places = cells[first * COLUMNS : last * COLUMNS]
+            places[: len(blocks[block])] = blocks[block]
+            # Padding repeats a real column, so that it seldom passes a floor.
+            padded = v[np.where(places < 0, places[:1], places)]
+            values[first:last] = padded.reshape(-1, COLUMNS, v.shape[1]).transpose(0, 2, 1)
         return cls(values, cells, starts, len(v))
 
 

@@ -5,10 +5,12 @@ minus the reduced cost c_ij − f_i − g_j, so the best edges are the largest s
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.arrays import Bools, Floats
+from tpdate_dist.coupling.blocks import Blocks
 from tpdate_dist.coupling.prospects import Prospects
 from tpdate_dist.coupling.scan import NOTHING, Best, Panels, scan
 from tpdate_dist.coupling.team import Board
@@ -22,18 +24,18 @@ _CALIBRATED_PARTNERS = 2
 class Columns:
     """Column vectors in blocks of like cells, ready to be searched."""
 
-    bounds: Ints
+    blocks: Blocks
     panels: Panels
     prospects: Prospects
 
     @classmethod
-    def index(cls, v: Floats, bounds: Ints) -> "Columns":
-        return cls(bounds, Panels.pack(v, bounds), Prospects.of(v, bounds))
+    def index(cls, v: Floats, blocks: Blocks) -> Self:
+        return cls(blocks, Panels.pack(v, blocks), Prospects.of(v, blocks))
 
     def reaches_needed(self, u: Floats) -> Floats:
         """Scan these rows in full, and say at what reach their best partners would be found."""
         best = scan(u, self.panels, min(_CALIBRATED_PARTNERS, self.panels.count))[0]
-        blocks = np.searchsorted(self.bounds, best.partners, side="right") - 1
+        blocks = self.blocks.labels()[best.partners]
         return np.maximum(np.take_along_axis(self.prospects.deviations(u).T, blocks, axis=1), 0.1)
 
     def search(
@@ -62,7 +64,7 @@ class Columns:
         return guessed[:, -2] - np.where(found, scores, 0).sum(axis=1) / found.sum(axis=1)
 
 
-def find_edges(board: Board, rank: int, size: int, bounds: Ints, reach: float, k: int) -> None:
+def find_edges(board: Board, rank: int, size: int, blocks: Blocks, reach: float, k: int) -> None:
     """The k smallest reduced costs of each of a shard's rows, and of each column among them.
 
     Cells whose potential has run away lack edges that the blocks' moments do not foresee, so
@@ -71,10 +73,8 @@ def find_edges(board: Board, rank: int, size: int, bounds: Ints, reach: float, k
     own = board.get(f"rows-{rank}")
     v = np.concatenate([board.get(f"columns-{r}")["v"] for r in range(size)])
     u, urgent = own["u"], own["urgent_columns"]
-    columns, urgent_panels = (
-        Columns.index(v, bounds),
-        Panels.pack(v[urgent], np.array([0, len(urgent)])),
-    )
+    columns = Columns.index(v, blocks)
+    urgent_panels = Panels.pack(v[urgent], Blocks.single(len(urgent)))
     del v
     rows, cols = columns.search(u, reach, k, k, own["urgent_rows"])
     rescued = scan(u, urgent_panels, 0, k)[1]

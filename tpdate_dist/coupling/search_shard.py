@@ -15,7 +15,7 @@ from tpdate_dist.coupling.team import Group
 
 _SEARCH_ALL_BELOW = 1500**2
 _CALIBRATION_ROWS = 384
-_EXTENSION_RECALL = 0.85
+_EXTENSION_RECALL = 0.9
 _URGENT_SHARE = 0.005
 
 
@@ -25,7 +25,7 @@ class SearchShard(Shard):
     def enter(self, level: Level, owners: Ints) -> None:
         """Take the row blocks of `level` that `owners` gives this shard."""
         self.level = level
-        rows = np.flatnonzero(np.repeat(owners == self.group.rank, np.diff(level.source.bounds)))
+        rows = np.flatnonzero(owners[level.source.blocks.labels()] == self.group.rank)
         self.own(level.source.cells, level.target.cells, rows)
         self.f = np.zeros(len(rows))
         self._kinetic_offset: float | None = None
@@ -61,7 +61,7 @@ class SearchShard(Shard):
         row_step, col_step = coarser.steps_to(self.level)
         old_v = self.v[::col_step].copy()
         old_v[:, -1] = g
-        self.f = self._c_transform(self.u, self.rows, Columns.index(old_v, coarser.target.bounds))
+        self.f = self._c_transform(self.u, self.rows, Columns.index(old_v, coarser.target.blocks))
 
         # The same with the sides exchanged, and so their last two coordinates.
         old = self.rows % row_step == 0
@@ -71,7 +71,7 @@ class SearchShard(Shard):
         v = self.v[share].copy()
         v[:, -1] = 1
         places = np.arange(len(self.v))[share]
-        found = self._c_transform(v, places, Columns.index(old_u, coarser.source.bounds))
+        found = self._c_transform(v, places, Columns.index(old_u, coarser.source.blocks))
         self.g = self._gather(found, share, len(self.v))
         # f was measured against the old g, so the new one keeps its level.
         self.g += g.mean() - self.g[::col_step].mean()
@@ -105,7 +105,7 @@ class SearchShard(Shard):
         if recall >= 1 or self.level.pairs <= _SEARCH_ALL_BELOW:
             return np.inf
         sample, places = self._sample(self.rows)
-        needed = Columns.index(self.v, self.level.target.bounds).reaches_needed(self.u[sample])
+        needed = Columns.index(self.v, self.level.target.blocks).reaches_needed(self.u[sample])
         return self._quantile(needed, places, recall)
 
     def add_edges(self) -> Floats:
@@ -125,7 +125,7 @@ class SearchShard(Shard):
         mine, local = self.locate(rows)
         self.v[:, -1] = self.g
         u = self.u[local]
-        cols = scan(u, Panels.pack(self.v, self.level.target.bounds), 1)[0].partners[:, 0]
+        cols = scan(u, Panels.pack(self.v, self.level.target.blocks), 1)[0].partners[:, 0]
         costs = -np.einsum("ij,ij->i", u[:, :-2], self.v[cols, :-2], dtype=np.float64)
         depths = self._row_potentials()[local] - (costs - self.g[cols])
         return self._gather(np.maximum(depths, 0), mine, len(rows))

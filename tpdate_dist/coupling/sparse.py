@@ -54,9 +54,8 @@ class SparseProgram:
     def start(self, handover: Handover, solved: Level) -> None:
         """Enter this level from the potentials of the level `solved`."""
         level = self._level
-        bounds = level.source.bounds
         # A block gets k edges for each of its rows, and k for each column that its mass fills.
-        edges = np.diff(bounds) + level.shape[1] * np.add.reduceat(self._mass, bounds[:-1])
+        edges = np.bincount(level.source.blocks.labels(), 1 + level.shape[1] * self._mass)
         self.epsilon, self.objective = handover.epsilon, float(handover.objectives[-1])
         self._team.call("enter", level, deal(edges, self._team.size))
         self._linearise(handover.atoms)
@@ -130,11 +129,11 @@ class SparseProgram:
 
     def _search(self, runaway: float) -> None:
         """Each search of a level loses fewer of the best edges than the one before."""
-        team, bounds = self._team, self._level.target.bounds
+        team, blocks = self._team, self._level.target.blocks
         reach = team.call("post_vectors", 1 - self._lost * (self._lost > 1e-4), runaway)[0]
         self._lost /= 2
         team.run(
-            find_edges, [(r, team.size, bounds, reach, self._options.k) for r in range(team.size)]
+            find_edges, [(r, team.size, blocks, reach, self._options.k) for r in range(team.size)]
         )
         depth = float(np.median(np.concatenate(team.call("add_edges"))))
         self.depth = min(depth, self._problem.chance_cost)
