@@ -1,5 +1,6 @@
 """The stages in order, from the inputs to a committed run folder."""
 
+import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
@@ -7,7 +8,7 @@ from typing import Any
 
 from tpdate_dist import __version__
 from tpdate_dist.cluster.engine import Engine, open_engine
-from tpdate_dist.data import lock, run_folder
+from tpdate_dist.data import lock, run_folder, storage
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.pipeline import records
 from tpdate_dist.pipeline.align import align
@@ -28,10 +29,17 @@ def fit(data: Any, root: str, settings: Settings) -> Run:
         run_folder.check_destination(root)
         inputs = check_inputs(data, settings)
         with lock.writing(root) as check_lock:
-            return _fit(inputs, root, settings, check_lock)
+            return _fit(inputs, _files(data), root, settings, check_lock)
 
 
-def _fit(inputs: Inputs, root: str, settings: Settings, check_lock: Callable[[], None]) -> Run:
+def _files(data: Any) -> list[str]:
+    given = data if isinstance(data, list | tuple) else [data]
+    return [storage.absolute(item) for item in given if isinstance(item, str | os.PathLike)]
+
+
+def _fit(
+    inputs: Inputs, files: list[str], root: str, settings: Settings, check_lock: Callable[[], None]
+) -> Run:
     folder_id = run_folder.claim(root)["id"]
     cells = max(piece.cells for piece in inputs.slices if not piece.held_out)
     with ExitStack() as stack:
@@ -40,7 +48,7 @@ def _fit(inputs: Inputs, root: str, settings: Settings, check_lock: Callable[[],
         @cache
         def engine() -> Engine:
             started = stack.enter_context(open_engine(settings, cells))
-            started.check_storage(root)
+            started.check_storage(root, files)
             return started
 
         place = Workplace(root, engine, stack.enter_context(progress_bars(settings.quiet)))

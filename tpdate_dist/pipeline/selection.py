@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.errors import InputError
@@ -10,6 +11,7 @@ from tpdate_dist.pipeline.moment import Moment
 from tpdate_dist.pipeline.run import Run
 
 SOURCES = ("both", "earlier", "later")
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,8 @@ def pool(run: Run, moment: Moment) -> list[Cells]:
     total = round((1 - u) * earlier + u * later)
     first = int(np.clip(round((1 - u) * total), total - later, earlier))
     chosen = []
-    for side, (cells, count) in enumerate([(earlier, first), (later, total - first)]):
-        rows = np.sort(_shuffled(run, moment.pair + side, cells)[:count])
+    for side, count in enumerate([first, total - first]):
+        rows = _thin(run, moment.pair + side, count)
         chosen.append(Cells(moment.pair + side, rows, np.ones(count)))
     return [cells for cells in chosen if len(cells.rows)]
 
@@ -60,7 +62,7 @@ def resample(run: Run, moment: Moment) -> list[Cells]:
     chosen = []
     for side, count in enumerate([first, total - first]):
         # Evenly spaced draws give a cell its expected number of rows, rounded up or down.
-        order = _shuffled(run, moment.pair + side, len(masses[side]))
+        order = _through_tissue(run, moment.pair + side)
         cumulative = np.cumsum(masses[side][order])
         marks = (np.arange(count) + 0.5) / max(count, 1) * cumulative[-1]
         rows = np.sort(order[np.searchsorted(cumulative, marks)])
@@ -68,9 +70,20 @@ def resample(run: Run, moment: Moment) -> list[Cells]:
     return [cells for cells in chosen if len(cells.rows)]
 
 
-def _shuffled(run: Run, index: int, cells: int) -> Ints:
-    """The same order at every time, so that nearby times show mostly the same cells."""
-    return np.random.default_rng([run.settings.seed, index]).permutation(cells)
+def _thin(run: Run, index: int, count: int) -> Ints:
+    """`count` rows of a slice, spread evenly over it: a random choice would leave clumps and holes.
+
+    A larger count keeps the rows of a smaller, so nearby times show mostly the same cells.
+    """
+    order = _through_tissue(run, index)
+    offset = np.random.default_rng([run.settings.seed, index]).random()
+    priority = (offset + _GOLDEN * np.arange(len(order))) % 1
+    return np.sort(order[np.argsort(priority)[:count]])
+
+
+def _through_tissue(run: Run, index: int) -> Ints:
+    """The rows of a slice in an order that keeps neighbouring cells together."""
+    return KDTree(run.states(index)[:, run.slices.modalities["spatial"]], leafsize=1).indices
 
 
 def _mass(run: Run, moment: Moment, index: int) -> Floats:
