@@ -55,8 +55,9 @@ def _draw_row(axes: Sequence[Axes], panels: Sequence[Panel]) -> None:
     for ax, panel, colour in zip(axes, panels, colours, strict=True):
         shown = _shown(panel)
         if panel is not truth:
-            ax.scatter(*behind, s=size, color=_OTHER, linewidths=0)
-        ax.scatter(*panel.positions[shown][:, plane].T, s=size, c=colour[shown], linewidths=0)
+            ax.scatter(behind[0], behind[1], s=size, color=_OTHER, linewidths=0)
+        x, y = panel.positions[shown][:, plane].T
+        ax.scatter(x, y, s=size, c=colour[shown], linewidths=0)
         ax.set_title(panel.title, fontsize=11, parse_math=False)
         ax.set_aspect("equal")
         ax.tick_params(labelsize=8)
