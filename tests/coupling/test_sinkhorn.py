@@ -15,7 +15,7 @@ ALONE = ThreadGroup(0, 1, threading.Barrier(1), ([], []))
 def test_balance_matches_dense_sinkhorn():
     rng = np.random.default_rng(0)
     cost, a = rng.uniform(0.1, 1, (40, 55)), rng.dirichlet(np.full(40, 5.0))
-    kernel, bounds = Kernel(csr_array(cost), a), (np.full(55, -np.inf), np.full(55, np.inf))
+    kernel, bounds = Kernel(csr_array(cost), a, 1e-6), (np.full(55, -np.inf), np.full(55, np.inf))
     _, outcome = balance(kernel, ALONE, np.zeros(55), bounds, 0.03, 1e-6, 50)
     assert outcome.error <= 1e-6
     wanted = ot.sinkhorn(a, np.full(55, 1 / 55), cost, 0.03, stopThr=1e-12, numItermax=10**5)
@@ -25,7 +25,9 @@ def test_balance_matches_dense_sinkhorn():
 def test_edges_that_admit_no_plan_are_reported_as_blocked():
     cost = csr_array(np.array([[1.0, 0, 0], [1, 0, 0], [1, 1, 1]]))
     bounds = np.full(3, -5.0), np.full(3, 5.0)
-    g, outcome = balance(Kernel(cost, np.full(3, 1 / 3)), ALONE, np.zeros(3), bounds, 0.5, 1e-6, 99)
+    g, outcome = balance(
+        Kernel(cost, np.full(3, 1 / 3), 1e-6), ALONE, np.zeros(3), bounds, 0.5, 1e-6, 99
+    )
     assert outcome.blocked
     assert outcome.error > 0.6
     assert np.abs(g).max() <= 5

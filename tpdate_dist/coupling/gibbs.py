@@ -7,14 +7,16 @@ from scipy.sparse import csr_array
 from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.edges import structure
 
-# Entries below e^-17 of their row's largest vanish in float32 beside it. Most edges are.
-_NEGLIGIBLE = -17.0
-
 
 class Kernel:
-    """K with rows that sum to 1, so that diag(a) K is a plan with the right row marginal."""
+    """K with rows that sum to 1, so that diag(a) K is a plan with the right row marginal.
 
-    def __init__(self, edges: csr_array, row_mass: Floats) -> None:
+    Most entries are so far below their row's largest that they cannot matter to marginals
+    wanted to `accuracy`, and are left out.
+    """
+
+    def __init__(self, edges: csr_array, row_mass: Floats, accuracy: float) -> None:
+        self._cutoff = float(np.log(min(accuracy, 1e-4) / 20))
         self._edges = (*structure(edges), edges.data)
         self._shape, self._a = edges.shape, row_mass
         self._entries = (
@@ -25,7 +27,7 @@ class Kernel:
 
     def rebuild(self, g: Floats, epsilon: float) -> Floats:
         """Set K. Return the plan's column sums, and after them Σ_i a_i softmin_j(c_ij − g_j)."""
-        return _rebuild(*self._edges, self._a, g, epsilon, *self._entries)
+        return _rebuild(*self._edges, self._a, g, epsilon, self._cutoff, *self._entries)
 
     def sweep(self, v: Floats) -> Floats:
         """Column sums of the plan after scaling columns by v and rows back onto their mass."""
@@ -55,6 +57,7 @@ def _rebuild(
     a: Floats,
     g: Floats,
     epsilon: float,
+    cutoff: float,
     starts: Ints,
     cols: Ints,
     values: Floats,
@@ -68,7 +71,7 @@ def _rebuild(
         for e in range(edge_starts[i], edge_starts[i + 1]):
             exponent = (g[edge_cols[e]] - costs[e] - top) / epsilon
             cols[count], values[count] = edge_cols[e], exponent
-            count += np.uint64(exponent > _NEGLIGIBLE)
+            count += np.uint64(exponent > cutoff)
         starts[i + 1] = count
         total = 0.0
         for e in range(starts[i], count):

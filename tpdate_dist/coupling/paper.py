@@ -68,7 +68,8 @@ class PaperShard(Shard):
             demand = group.reduce(demand * (rank == group.rank))
         repair = pair_in_order(group.reduce(supply), demand)[start:stop]
         self.plan = with_values(edges, mass) + repair
-        self.edges = edges + repair.astype(np.bool_)
+        # Crumbs of rounding error would add edges that exact arithmetic does not.
+        self.edges = edges + (repair > 1e-7 / max(problem.shape))
 
         embedding = Embedding(problem.centre, problem.eta, ())
         self._source = embedding.kinetic(problem.source, self.rows)

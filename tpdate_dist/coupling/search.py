@@ -17,7 +17,7 @@ from tpdate_dist.coupling.team import Board
 
 # A c-transform from the mean of a few best partners is less noisy than one from the best.
 _SMOOTHING = 4
-_CALIBRATED_PARTNERS = 2
+_CALIBRATED_PARTNERS = 8
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ class Columns:
     def c_transform(self, u: Floats, reach: float) -> Floats:
         """About min_j (c_ij − g_j) for each row."""
         guessed = self.first_guess(u)
-        scores = self.search(guessed, reach, _SMOOTHING, 0)[0].scores
+        partners = min(_SMOOTHING, 1 + self.panels.count // 64)
+        scores = self.search(guessed, reach, partners, 0)[0].scores
         found = scores > NOTHING
         return guessed[:, -2] - np.where(found, scores, 0).sum(axis=1) / found.sum(axis=1)
 

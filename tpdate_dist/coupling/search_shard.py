@@ -15,7 +15,7 @@ from tpdate_dist.coupling.team import Group
 
 _SEARCH_ALL_BELOW = 1500**2
 _CALIBRATION_ROWS = 384
-_EXTENSION_RECALL = 0.9
+_EXTENSION_RECALL = 0.7
 _URGENT_SHARE = 0.005
 
 

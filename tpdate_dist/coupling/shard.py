@@ -62,7 +62,7 @@ class Shard(ABC):
 
     def solve(self, epsilon: float, radius: float, wanted: float, max_steps: int) -> Solved:
         """Run Sinkhorn with g kept within `radius` of where the edges were last chosen."""
-        kernel = Kernel(self.edges, self.a)
+        kernel = Kernel(self.edges, self.a, wanted)
         bounds = self.trusted - radius, self.trusted + radius
         start = np.clip(self.g, *bounds)
         self.g, outcome = balance(kernel, self.group, start, bounds, epsilon, wanted, max_steps)

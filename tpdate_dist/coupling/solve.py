@@ -152,6 +152,7 @@ class Solve:
     def _leave_dense(self, dense: DenseProgram) -> Handover:
         reduced = np.sort(dense.reduced_costs(), axis=1)
         epsilon = 0.15 * float(np.median(reduced[:, min(8, reduced.shape[1] - 1)]))
+        epsilon = max(epsilon, self.options.tolerance * self.problem.size(dense.objective))
         return self._pack(0, 1, dense.potentials(), dense.atoms(), epsilon)
 
     def _hand_over(self, program: SparseProgram, solved: int, into: int) -> Handover:

@@ -16,7 +16,7 @@ from tpdate_dist.coupling.search import find_edges
 from tpdate_dist.coupling.shard import Solved
 from tpdate_dist.coupling.team import Team
 
-_PROBES = 512
+_PROBES = 1024
 _EXACT_BOUND_BELOW = 12_000**2
 _MAX_PASSES = 40
 # How far potentials may move between searches, in multiples of the depth that the edges reach.
@@ -25,7 +25,7 @@ _MAX_NEWTON_STEPS = 40
 # The marginal error that is good enough while edges and ε are still being chosen.
 _ROUGH = 0.01
 # Shares of the allowed gap: for the blur of entropy, for it and missing edges, for rounding.
-_BLUR, _BLUR_AND_MISSES, _ROUNDING = 0.55, 0.85, 0.05
+_BLUR, _BLUR_AND_MISSES, _ROUNDING = 0.5, 0.88, 0.08
 
 
 class SparseProgram:
@@ -46,8 +46,9 @@ class SparseProgram:
         self._mass = problem.row_mass(level.source.cells)
         self._searched = False
         self._tightening = 1.0
-        self._lost = min(4 * options.tolerance, 0.02)
+        self._lost = min(2 * options.tolerance, 0.02)
         self._whole = level.source.stride == level.target.stride == 1
+        self._probes = _PROBES if self._whole else _PROBES // 4
         self._value = self.objective = 0.0
         self.exact_bound = options.certify or level.pairs <= _EXACT_BOUND_BELOW
 
@@ -78,18 +79,21 @@ class SparseProgram:
             self._after_pass(solved)
             size = self._problem.size(solved.bound + solved.blur - self._gradient.excess)
             allowed = self._tightening * self._options.tolerance * size
-            share = _ROUNDING if self._whole else 3 * _ROUNDING
+            share = _ROUNDING if self._whole else 2 * _ROUNDING
             precise = float(np.clip(share * allowed / self._problem.chance_cost, 5e-7, _ROUGH))
 
             if solved.balance.blocked and solved.balance.error > 2 * precise:
                 self._search(radius / 3)
                 trust *= 1.5
+            elif solved.balance.error > 2 * _ROUGH:
+                # The potentials have too far to go in steps of ε.
+                self.epsilon *= 4
             elif solved.blur > _BLUR * allowed:
                 self.epsilon *= max((0.85 * _BLUR * allowed / solved.blur) ** 0.55, 0.4)
             elif wanted <= 2 * precise:
                 if solved.balance.error <= 2 * precise:
                     break
-            elif solved.blur + self._missed(_PROBES) > _BLUR_AND_MISSES * allowed:
+            elif solved.blur + self._missed(self._probes) > _BLUR_AND_MISSES * allowed:
                 self._search(radius / 3)
             else:
                 wanted = precise
@@ -110,7 +114,7 @@ class SparseProgram:
         size = self._problem.size(self.objective)
         gap = (self._value - self._team.call("bound")[0]) / size
         if self._whole:
-            gap += self._missed(None if self.exact_bound else 4 * _PROBES) / size
+            gap += self._missed(None if self.exact_bound else 3 * self._probes) / size
         return max(gap, 0.0)
 
     @property
