@@ -58,6 +58,7 @@ def test_from_simulation_to_prediction(tpdate):
     assert "converged" in first.out
     assert "100%" in first.err
     (solve,) = tpdate(fit, "--json --quiet").json()["solves"]
+    assert f"{solve['objective']:.4g}" in first.out
     assert max(solve["row_error"], solve["column_error"]) < 1e-6
 
     scores = tpdate("evaluate run --json").json()["scores"]

@@ -44,7 +44,10 @@ def summarise(fitted: "Run") -> dict[str, Any]:
         "run": fitted.root,
         "eta": eta,
         "lam": lam,
-        "solves": [{"from": a.time, "to": b.time, **solve} for (a, b), solve in pairs],
+        "solves": [
+            {"from": a.time, "to": b.time, "objective": solve["objectives"][-1], **solve}
+            for (a, b), solve in pairs
+        ],
         "loss": fitted.trained.summary["loss"],
         "transforms": storage.read_json(fitted.aligned.path("transforms.json")),
         "seconds": {stage.name: stage.seconds for stage in fitted.stages},
@@ -53,7 +56,7 @@ def summarise(fitted: "Run") -> dict[str, Any]:
 
 def print_summary(summary: dict[str, Any]) -> None:
     print(f"Plans, with eta {summary['eta']:.4g} and lam {summary['lam']:.4g}:")
-    print_table([{name: solve.get(name) for name in _SHOWN} for solve in summary["solves"]])
+    print_table([{name: solve[name] for name in _SHOWN} for solve in summary["solves"]])
     print(f"Final loss: {summary['loss']:.4g}")
     print("Seconds: " + ", ".join(f"{name} {s:.1f}" for name, s in summary["seconds"].items()))
     print(f"Run folder: {summary['run']}")
