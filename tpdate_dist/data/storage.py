@@ -11,6 +11,8 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from tpdate_dist.errors import InputError
+
 _CHUNK_BYTES = 8 << 20
 
 
@@ -107,4 +109,6 @@ def write_arrays(url: str, arrays: Mapping[str, NDArray[Any]]) -> None:
 
 def read_arrays(url: str) -> dict[str, NDArray[Any]]:
     names = read_json(join(url, "zarr.json"))["attributes"]["arrays"]
+    if any("/" in name or "\\" in name or name == ".." for name in names):
+        raise InputError(f"{url} lists an array outside itself, so it is damaged. Fit again.")
     return {name: read_array(join(url, name)) for name in names}

@@ -8,6 +8,7 @@ from typing import Any
 
 from tpdate_dist import __version__
 from tpdate_dist.cluster.engine import Engine, open_engine
+from tpdate_dist.cluster.gauges import publishing
 from tpdate_dist.data import lock, run_folder, storage
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.pipeline import records
@@ -51,7 +52,8 @@ def _fit(
             started.check_storage(root, files)
             return started
 
-        place = Workplace(root, engine, stack.enter_context(progress_bars(settings.quiet)))
+        bars = stack.enter_context(progress_bars(settings.quiet))
+        place = Workplace(root, engine, publishing(bars))
         prepared = prepare(place, settings, inputs)
         aligned = align(place, settings, prepared)
         tracked = records.start(tracker, settings, aligned, folder_id)

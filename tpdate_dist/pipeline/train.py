@@ -33,7 +33,11 @@ def train(
         plans=[plan_url(coupled, k) for k in range(count - 1)],
         lagrangian=lagrangian.build(settings, coupled.summary["weights"], slices).path,
         options=TrainOptions(
-            steps=settings.steps, batch_size=settings.batch_size, seed=settings.seed
+            steps=settings.steps,
+            batch_size=settings.batch_size,
+            seed=settings.seed,
+            paper=settings.preset == "paper",
+            blocks=tuple(slices.modalities.values()),
         ),
         device=settings.device,
         scratch=stage.path("scratch"),

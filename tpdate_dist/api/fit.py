@@ -1,4 +1,4 @@
-"""The functions that the package exports."""
+"""Fitting a model and loading one."""
 
 import os
 import shutil
