@@ -4,24 +4,32 @@ import logging
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, csr_matrix
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data import storage
 from tpdate_dist.errors import InputError
+from tpdate_dist.pipeline import lineage
 from tpdate_dist.pipeline.align import in_user_units, read_transforms
 from tpdate_dist.pipeline.bars import progress_bars
 from tpdate_dist.pipeline.evaluate import evaluate
-from tpdate_dist.pipeline.moment import locate
-from tpdate_dist.pipeline.predict import predict
+from tpdate_dist.pipeline.moment import locate, measured_index
+from tpdate_dist.pipeline.predict import follow, predict
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.save import save
+from tpdate_dist.pipeline.subset import chosen_rows
 from tpdate_dist.pipeline.verdict import verdict
+from tpdate_dist.pipeline.volume import write_volume
 from tpdate_dist.settings import Time
+
+if TYPE_CHECKING:
+    from tpdate_dist.pipeline.pair_flows import PairFlows
 
 logger = logging.getLogger("tpdate_dist")
 
@@ -77,8 +85,25 @@ class Model:
         log-normalised expression into X. `velocity` adds rates of change per unit of time, in
         obsm["velocity_spatial"], obsm["velocity_pca"] and, with `genes`, layers["velocity"].
         """
-        times = list(time) if isinstance(time, Iterable) and not isinstance(time, str) else [time]
-        return predict(self._run, times, source=source, genes=genes, velocity=velocity)
+        return predict(self._run, _several(time), source=source, genes=genes, velocity=velocity)
+
+    def volume(
+        self,
+        step: float,
+        out: str | os.PathLike[str],
+        *,
+        depth_scale: float | None = None,
+        genes: bool = False,
+    ) -> str:
+        """Write a section at every `step` of depth to one zarr or h5ad, and return its path.
+
+        obsm["spatial"] has x, y and depth · `depth_scale`. The other slots are those of `predict`.
+        """
+        run = self._run
+        with progress_bars(run.settings.quiet) as progress:
+            return write_volume(
+                run, step, out, depth_scale=depth_scale, genes=genes, progress=progress
+            ).out
 
     def coupling(self, earlier: Time, later: Time) -> csr_array:
         """The plan between two neighbouring fitted slices.
@@ -93,6 +118,60 @@ class Model:
                 f"the earlier first, out of {self._labels()}."
             )
         return run.plan(first)
+
+    def couplings(self) -> dict[tuple[float, float], csr_matrix]:
+        """Every plan under its two times, as CellRank's RealTimeKernel takes them."""
+        run = self._run
+        return {ends: csr_matrix(run.plan(k)) for k, ends in enumerate(pairwise(self.times))}
+
+    def transitions(self, start: Time, end: Time, *, label_key: str | None = None) -> pd.DataFrame:
+        """For each type of one fitted slice, the types of its descendants in another.
+
+        Rows sum to 1. If `end` is the earlier, a row has the types of its ancestors.
+        """
+        return lineage.transitions(self._run, start, end, label_key)
+
+    def descendants(self, time: Time, cells: Any, *, at: Time) -> pd.DataFrame:
+        """Where `cells` of the fitted slice at `time` have gone in the later one `at` another.
+
+        `cells` is names, positions in the slice, a mask over it, or {label key: labels}. There is
+        a row for each later cell, in the input's order. `weight` is the descendants' distribution
+        and sums to 1; `fraction` is the part of that cell's ancestry that lies in `cells`.
+        """
+        return lineage.relatives(self._run, time, self._rows(time, cells), at, forwards=True)
+
+    def ancestors(self, time: Time, cells: Any, *, at: Time) -> pd.DataFrame:
+        """Like `descendants`, towards an earlier slice.
+
+        `fraction` is the part of each earlier cell's descendants that lies in `cells`.
+        """
+        return lineage.relatives(self._run, time, self._rows(time, cells), at, forwards=False)
+
+    def trajectories(
+        self,
+        time: Time,
+        cells: Any = None,
+        *,
+        at: Time | Iterable[Time] | None = None,
+        genes: bool = False,
+        velocity: bool = False,
+    ) -> AnnData:
+        """`cells` of the fitted slice at `time`, carried by the flow to each time of `at`.
+
+        By default these are 21 even times over the fitted range. Each time has a block of rows,
+        with the slots of `predict`, and obs["trajectory"] numbers the cells within it.
+        """
+        run = self._run
+        times = _several(np.linspace(self.times[0], self.times[-1], 21) if at is None else at)
+        index, rows = measured_index(run.slices, time), self._rows(time, cells)
+        return follow(run, index, rows, times, genes=genes, velocity=velocity)
+
+    @property
+    def pairs(self) -> "PairFlows":
+        """The flows of pairs of cells, and their split into self-driven motion and interaction."""
+        from tpdate_dist.pipeline.pair_flows import PairFlows
+
+        return PairFlows(self._run)
 
     def growth(self, time: Time) -> pd.DataFrame:
         """How each cell of a fitted slice grows until the next, in the input's cell order.
@@ -143,6 +222,12 @@ class Model:
             logger.info("%s", sentence)
         return table
 
+    def report(self, out: str | os.PathLike[str] | None = None) -> str:
+        """Write the run's HTML report, by default into the run folder, and return its path."""
+        from tpdate_dist.pipeline.report import write_report
+
+        return write_report(self._run.root, None if out is None else os.fspath(out))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Copy the run to a new or empty folder."""
         save(self._run, storage.absolute(path))
@@ -156,5 +241,13 @@ class Model:
             )
         return self._loaded
 
+    def _rows(self, time: Time, cells: Any) -> Ints:
+        slices = self._run.slices
+        return chosen_rows(slices.fitted[measured_index(slices, time)], cells)
+
     def _labels(self) -> str:
         return ", ".join(piece.label for piece in self._loaded.slices.fitted)
+
+
+def _several(time: Time | Iterable[Time]) -> list[Time]:
+    return list(time) if isinstance(time, Iterable) and not isinstance(time, str) else [time]

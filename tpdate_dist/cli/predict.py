@@ -1,9 +1,11 @@
 """Write the tissue at times within the fitted range, as AnnData."""
 
 import argparse
+from collections.abc import Iterator
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import print_json
+from tpdate_dist.progress import Progress, Update
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,26 +28,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from anndata import AnnData
+
     from tpdate_dist.data import storage
-    from tpdate_dist.data.export import check_destination, write_anndata
+    from tpdate_dist.data.export import write_parts
     from tpdate_dist.pipeline.bars import progress_bars
-    from tpdate_dist.pipeline.predict import predict
+    from tpdate_dist.pipeline.predict import checked_moments, predict
     from tpdate_dist.pipeline.run import Run
 
-    out = check_destination(args.out)
     fitted = Run.load(storage.absolute(args.run))
+    times = [moment.time for moment in checked_moments(fitted, args.time, args.genes)]
+
+    def predicted(progress: Progress) -> Iterator[AnnData]:
+        for done, time in enumerate(times):
+            progress(Update("predict", done, len(times)))
+            yield predict(
+                fitted, [time], source=args.source, genes=args.genes, velocity=args.velocity
+            )
+        progress(Update("predict", len(times), len(times)))
+
     with progress_bars("quiet" in args) as progress:
-        adata = predict(
-            fitted,
-            args.time,
-            source=args.source,
-            genes=args.genes,
-            velocity=args.velocity,
-            progress=progress,
-        )
-    write_anndata(adata, out)
-    times = adata.obs[fitted.slices.time_key].unique().tolist()
+        out, cells = write_parts(predicted(progress), args.out)
     if args.json:
-        print_json({"out": out, "cells": adata.n_obs, "times": times})
+        print_json({"out": out, "cells": cells, "times": times})
     else:
-        print(f"Wrote {adata.n_obs:,} cells at {len(times)} time(s) to {out}")
+        print(f"Wrote {cells:,} cells at {len(times)} time(s) to {out}")

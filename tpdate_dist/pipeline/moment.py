@@ -35,3 +35,12 @@ def locate(slices: Slices, value: str | float) -> Moment:
     pair = min(bisect_right(times, time), len(times) - 1) - 1
     span = times[pair + 1] - times[pair]
     return Moment(time, pair, (time - times[pair]) / span, span)
+
+
+def measured_index(slices: Slices, value: str | float) -> int:
+    """The number of the fitted slice at a label or a number. Any other time is refused."""
+    times, time = [piece.time for piece in slices.fitted], slices.read_time(value)
+    if time not in times:
+        labels = ", ".join(piece.label for piece in slices.fitted)
+        raise InputError(f"No fitted slice is at {value}. Give one of {labels}.")
+    return times.index(time)

@@ -1,10 +1,14 @@
 """Cells carried by the flow, and moved from the common frame to the one that results are in."""
 
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.flow.integrate import carry
-from tpdate_dist.pipeline.align import read_transforms
+from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.flow.integrate import STEPS, carry
 from tpdate_dist.pipeline.moment import Moment
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.selection import Cells
@@ -12,6 +16,7 @@ from tpdate_dist.tissue.arc import put_back
 from tpdate_dist.tissue.rigid import Rigid
 
 _NUDGE = 1e-5
+_ROWS_A_TASK = 4096
 
 
 def measured_states(run: Run, index: int) -> Floats:
@@ -24,10 +29,27 @@ def carried_states(run: Run, moment: Moment, cells: Cells) -> Floats:
     if cells.index == moment.measured:
         return measured_states(run, cells.index)[cells.rows]
     start = run.slices.fitted[cells.index].time
-    states = carry(run.field.velocity, run.states(cells.index)[cells.rows], start, moment.time)
-    spatial = run.slices.modalities["spatial"]
-    states[:, spatial] = _placement(run, moment.pair, moment.fraction).apply(states[:, spatial])
-    return states
+    return _placed(
+        run, moment, _carry(run, run.states(cells.index)[cells.rows], start, moment.time)
+    )
+
+
+def followed_states(run: Run, index: int, rows: Ints, moments: Sequence[Moment]) -> Floats:
+    """The `rows` of fitted slice `index` at each moment, (moments, rows, D), across any slices.
+
+    Each moment is reached from the one before it, outwards from the slice.
+    """
+    start, origin = run.states(index)[rows], run.slices.fitted[index].time
+    shortest = np.diff([piece.time for piece in run.slices.fitted]).min()
+    followed = np.empty((len(moments), *start.shape), start.dtype)
+    reached = {later: (origin, start) for later in (False, True)}
+    for k, moment in sorted(enumerate(moments), key=lambda item: abs(item[1].time - origin)):
+        time, states = reached[moment.time > origin]
+        steps = min(math.ceil(STEPS * abs(moment.time - time) / shortest), STEPS)
+        states = _carry(run, states, time, moment.time, steps)
+        reached[moment.time > origin] = moment.time, states
+        followed[k] = _placed(run, moment, states)
+    return followed
 
 
 def velocities(run: Run, moment: Moment, states: Floats) -> Floats:
@@ -38,14 +60,43 @@ def velocities(run: Run, moment: Moment, states: Floats) -> Floats:
     )
     common = np.array(states)
     common[:, spatial] = positions = now.inverse().apply(states[:, spatial])
-    velocity = np.array(run.field.velocity(common, moment.time))
+    velocity = _in_parts(run.field.velocity, common, moment.time)
     overall = (after.apply(positions) - before.apply(positions)) / (2 * _NUDGE * moment.span)
     velocity[:, spatial] = velocity[:, spatial] @ now.matrix.T + overall
     return velocity
 
 
+def _carry(run: Run, states: Floats, start: float, end: float, steps: int = STEPS) -> Floats:
+    return _in_parts(partial(carry, run.field.velocity, steps=steps), states, start, end)
+
+
+def _in_parts(function: Callable[..., Floats], states: Floats, *times: float) -> Floats:
+    """Give each of torch's threads rows of its own.
+
+    Sharing the network's small batches, they would mostly wait for one another, and very long on
+    a busy machine.
+    """
+    import torch
+
+    threads = torch.get_num_threads()
+    parts = np.split(states, range(_ROWS_A_TASK, len(states), _ROWS_A_TASK))
+    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        return np.concatenate(list(pool.map(lambda part: function(part, *times), parts)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+def _placed(run: Run, moment: Moment, states: Floats) -> Floats:
+    placed, spatial = np.array(states), run.slices.modalities["spatial"]
+    placed[:, spatial] = _placement(run, moment.pair, moment.fraction).apply(states[:, spatial])
+    return placed
+
+
 def _placement(run: Run, pair: int, fraction: float) -> Rigid:
     if run.settings.alignment != "keep":
         return Rigid.identity(run.slices.n_spatial)
-    earlier, later = read_transforms(run.aligned)[pair : pair + 2]
-    return put_back(earlier, later, fraction, np.array(run.aligned.summary["centres"][pair]))
+    summary = run.aligned.summary
+    earlier, later = map(Rigid.from_homogeneous, summary["transforms"][pair : pair + 2])
+    return put_back(earlier, later, fraction, np.array(summary["centres"][pair]))

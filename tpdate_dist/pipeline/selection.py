@@ -16,7 +16,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`rows` of fitted slice `index`, ascending, each with the `mass` that it stands for."""
+    """`rows` of fitted slice `index`, each with the `mass` that it stands for."""
 
     index: int
     rows: Ints

@@ -1,0 +1,66 @@
+"""Adding cells to an AnnData on disk."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.io import write_elem
+from numpy.typing import NDArray
+
+_CHUNK_VALUES = 1 << 18
+_MOST_CHUNK_ROWS = 1 << 14
+
+
+class Appender:
+    """Replaces the cells of the AnnData in an h5py or zarr `group` by those that are appended."""
+
+    def __init__(self, group: Any) -> None:
+        self.rows = 0
+        self._group = group
+        self._arrays: dict[str, Any] = {}
+        self._codes: dict[str, dict[str, int]] = defaultdict(dict)
+
+    def append(self, part: AnnData) -> None:
+        for path, values in self._by_cell(part):
+            if path in self._arrays:
+                array = self._arrays[path]
+                array.resize((self.rows + len(values), *values.shape[1:]))
+                array[self.rows :] = values
+            else:
+                self._arrays[path] = self._create(path, values)
+        self.rows += part.n_obs
+
+    def finish(self) -> None:
+        """Write the categories, which any part may have added to."""
+        for name, codes in self._codes.items():
+            write_elem(self._group["obs"][name], "categories", np.array(list(codes), dtype=object))
+
+    def _create(self, path: str, values: NDArray[Any]) -> Any:
+        rows = int(np.clip(_CHUNK_VALUES // values[:1].size, 1, _MOST_CHUNK_ROWS))
+        options: dict[str, Any] = {"chunks": (rows, *values.shape[1:])}
+        if isinstance(self._group, h5py.Group):
+            options["maxshape"] = (None, *values.shape[1:])
+        folder, _, name = path.rpartition("/")
+        parent = self._group[folder] if folder else self._group
+        write_elem(parent, name, values, dataset_kwargs=options)
+        return parent[name]
+
+    def _by_cell(self, part: AnnData) -> Iterator[tuple[str, NDArray[Any]]]:
+        """Each array that has a row for each cell, with its path."""
+        if part.X is not None:
+            yield "X", part.X
+        for slot in ("obsm", "layers"):
+            for name, values in getattr(part, slot).items():
+                yield f"{slot}/{name}", values
+        yield "obs/_index", part.obs_names.to_numpy(object)
+        for name, column in part.obs.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                known = self._codes[name]
+                codes = [known.setdefault(label, len(known)) for label in column.cat.categories]
+                yield f"obs/{name}/codes", np.array([*codes, -1], np.int32)[column.cat.codes]
+            else:
+                yield f"obs/{name}", column.to_numpy()

@@ -1,0 +1,80 @@
+"""The cells of a slice that a user means: by label, name, position or mask."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tpdate_dist.arrays import Ints
+from tpdate_dist.data.slices import Slice
+from tpdate_dist.errors import InputError
+
+
+def label_column(piece: Slice, key: str | None) -> pd.Categorical:
+    """The labels under `key`, which may be left out if the run has only one."""
+    labels = piece.labels()
+    if key is None and len(labels) == 1:
+        (key,) = labels
+    if key in labels:
+        return labels[key]
+    if not labels:
+        raise InputError(f"This run has no labels. Fit again with --label-key {key or 'KEY'}.")
+    missing = "" if key is None else f", or fit again with --label-key {key}"
+    raise InputError(f"This run has the labels {', '.join(labels)}. Name one of them{missing}.")
+
+
+def chosen_rows(piece: Slice, cells: Any) -> Ints:
+    """The rows of `piece` that `cells` names, in its order. None stands for all of them."""
+    if cells is None:
+        return np.arange(piece.cells)
+    rows = _by_label(piece, cells) if isinstance(cells, Mapping) else _by_values(piece, cells)
+    if not len(rows):
+        raise InputError(f"No cell of slice {piece.label} is chosen. Choose at least one.")
+    return rows
+
+
+def _listed(values: Any) -> np.ndarray:
+    return np.atleast_1d(sorted(values) if isinstance(values, set | frozenset) else values)
+
+
+def _by_label(piece: Slice, wanted: Mapping[str, Any]) -> Ints:
+    mask = np.ones(piece.cells, bool)
+    for key, values in wanted.items():
+        labels, names = label_column(piece, key), [str(value) for value in _listed(values)]
+        if unknown := [name for name in names if name not in labels.categories]:
+            raise InputError(
+                f"No cell of slice {piece.label} has {key} {unknown[0]!r}. Give one of "
+                f"{', '.join(labels.categories[:30])}."
+            )
+        mask &= labels.isin(names)
+    return np.flatnonzero(mask)
+
+
+def _by_values(piece: Slice, cells: Any) -> Ints:
+    values = _listed(cells)
+    if values.ndim == 1:
+        kind = pd.api.types.infer_dtype(values, skipna=False) if len(values) else "integer"
+        if kind == "string":
+            return _by_name(piece, values)
+        if kind == "boolean" and len(values) == piece.cells:
+            return np.flatnonzero(values)
+        if kind == "integer" and ((values >= 0) & (values < piece.cells)).all():
+            return values.astype(np.int64)
+    raise InputError(
+        f"Slice {piece.label} has {piece.cells:,} cells. Choose among them by names, by positions "
+        f"from 0 to {piece.cells - 1}, by a mask of that length, or by {{label key: labels}}."
+    )
+
+
+def _by_name(piece: Slice, wanted: np.ndarray) -> Ints:
+    names = pd.Index(piece.names())
+    single = np.flatnonzero(~names.duplicated(keep=False))
+    found = names[single].get_indexer(wanted)
+    if (found < 0).any():
+        name = str(wanted[found < 0][0])
+        raise InputError(
+            f"Slice {piece.label} has {(names == name).sum()} cells named {name!r}. Give names "
+            "that it has once each, or choose by a mask or by positions."
+        )
+    return single[found]
