@@ -1,6 +1,5 @@
 """Cells carried by the flow, and moved from the common frame to the one that results are in."""
 
-import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -42,10 +41,10 @@ def followed_states(run: Run, index: int, rows: Ints, moments: Sequence[Moment])
     start, origin = run.states(index)[rows], run.slices.fitted[index].time
     shortest = np.diff([piece.time for piece in run.slices.fitted]).min()
     followed = np.empty((len(moments), *start.shape), start.dtype)
-    reached = {later: (origin, start) for later in (False, True)}
+    reached = dict.fromkeys((False, True), (origin, start))
     for k, moment in sorted(enumerate(moments), key=lambda item: abs(item[1].time - origin)):
         time, states = reached[moment.time > origin]
-        steps = min(math.ceil(STEPS * abs(moment.time - time) / shortest), STEPS)
+        steps = int(np.clip(np.ceil(STEPS * abs(moment.time - time) / shortest), 1, STEPS))
         states = _carry(run, states, time, moment.time, steps)
         reached[moment.time > origin] = moment.time, states
         followed[k] = _placed(run, moment, states)
