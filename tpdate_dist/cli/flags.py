@@ -9,6 +9,7 @@ from tpdate_dist.options import FLAG, flag
 from tpdate_dist.settings import Settings
 
 _GROUPS = {
+    "sweep": "sweeping",
     "prepare": "reading the input",
     "align": "alignment",
     "couple": "coupling",
@@ -23,10 +24,11 @@ def add_settings(
     *,
     only: Collection[str] | None = None,
     skip: Collection[str] = (),
+    of: Any = Settings,
 ) -> None:
     """Values stay text here, so that the settings check flags and keywords alike."""
     groups: dict[str, Any] = {}
-    for field in fields(Settings):
+    for field in fields(of):
         if field.name in skip or (only is not None and field.name not in only):
             continue
         title, kind = _GROUPS[field.metadata["stage"]], field.metadata["kind"]
@@ -49,6 +51,6 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON document")
 
 
-def given_options(args: argparse.Namespace) -> dict[str, Any]:
+def given_options(args: argparse.Namespace, of: Any = Settings) -> dict[str, Any]:
     """The settings that were given as flags."""
-    return {f.name: getattr(args, f.name) for f in fields(Settings) if hasattr(args, f.name)}
+    return {f.name: getattr(args, f.name) for f in fields(of) if hasattr(args, f.name)}

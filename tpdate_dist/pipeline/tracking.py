@@ -21,7 +21,7 @@ from tpdate_dist.data import storage
 from tpdate_dist.errors import TpdateWarning
 from tpdate_dist.settings import without_credentials
 
-_ENVIRONMENT = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
+ENVIRONMENT = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 # MLflow's own defaults retry a dead server for minutes.
 _PATIENCE = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "15"}
 _SECONDS_TO_FINISH = 180
@@ -103,8 +103,8 @@ class TrackedRun:
             files={name: base64.b64encode(data).decode() for name, data in (files or {}).items()},
         )
 
-    def end(self, status: str = "FINISHED") -> None:
-        self.tracker.send("end", key=self.key, status=status)
+    def end(self, status: str = "FINISHED", tags: Mapping[str, Any] | None = None) -> None:
+        self.tracker.send("end", key=self.key, status=status, tags=tags)
 
 
 @contextmanager
@@ -124,7 +124,7 @@ def open_tracker(uri: str | None, root: str) -> Iterator[Tracker]:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             text=True,
-            env=_PATIENCE | os.environ | _ENVIRONMENT,
+            env=_PATIENCE | os.environ | ENVIRONMENT,
             start_new_session=True,  # It must outlive a Ctrl-C to record it.
         )
         tracker, status = Tracker(helper, where), "KILLED"

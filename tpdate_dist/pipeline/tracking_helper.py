@@ -69,6 +69,8 @@ class Recorder:
         if earlier := self.client.search_runs([self.experiment], f"tags.`tpdate.key` = '{key}'"):
             self.open[key] = earlier[0].info.run_id
             self.client.update_run(self.open[key], status="RUNNING")
+            if not parent:
+                self._end_orphans(self.open[key])
         else:
             run = self.client.create_run(self.experiment, tags={"tpdate.key": key}, run_name=name)
             self.open[key] = run.info.run_id
@@ -88,13 +90,21 @@ class Recorder:
         self._write(run, metrics, params, {})
         self.client.set_tag(run.info.run_id, mark, "yes")
 
-    def end(self, key: str, status: str) -> None:
+    def end(self, key: str, status: str, tags: dict[str, Any] | None = None) -> None:
+        for name, value in (tags or {}).items():
+            self.client.set_tag(self.open[key], name, value)
         self.client.set_terminated(self.open[key], status)
         del self.open[key]
 
     def close(self, status: str) -> None:
         for key in reversed(list(self.open)):
             self.end(key, status)
+
+    def _end_orphans(self, parent: str) -> None:
+        """Children are left running only if their helper was killed along with the driver."""
+        running = f"tags.`mlflow.parentRunId` = '{parent}' AND attributes.status = 'RUNNING'"
+        for child in self.client.search_runs([self.experiment], running):
+            self.client.set_terminated(child.info.run_id, "KILLED")
 
     def _write(
         self, run: Any, metrics: list[Any], params: dict[str, Any], tags: dict[str, Any]

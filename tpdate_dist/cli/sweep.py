@@ -1,0 +1,59 @@
+"""Choose η and λ by their scores on held-out slices, and fit the best on all slices.
+
+Without --hold-out, each interior slice is held out in turn. Trials run on Ray Tune, --workers at a
+time with one CPU each. The same command run again resumes.
+"""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from tpdate_dist.cli import flags
+from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
+from tpdate_dist.pipeline.sweep_options import SweepOptions
+
+if TYPE_CHECKING:
+    from tpdate_dist.api.sweep import Sweep
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="file, folder or URL of slices")
+    parser.add_argument("--out", required=True, metavar="DIR", help="sweep folder, a path or URL")
+    flags.add_json(parser)
+    flags.add_settings(parser, of=SweepOptions)
+    flags.add_settings(parser, skip=["eta", "lam", "lagrangian"])
+
+
+def run(args: argparse.Namespace) -> None:
+    from tpdate_dist.api.sweep import sweep
+
+    options = flags.given_options(args) | flags.given_options(args, of=SweepOptions)
+    with chatter_to_stderr():
+        found = sweep(args.inputs, out=args.out, **options)
+    print_result(found, args.json)
+
+
+def print_result(sweep: "Sweep", as_json: bool) -> None:
+    from tpdate_dist.data.storage import join
+    from tpdate_dist.pipeline.sweep_folder import BEST, HEATMAP, TABLE
+
+    table = sweep.table.astype(object).where(sweep.table.notna(), None)
+    if as_json:
+        print_json(
+            {
+                "sweep": sweep.path,
+                "best": {"eta": sweep.eta, "lam": sweep.lam, "run": join(sweep.path, BEST)},
+                "within_noise": sweep.within_noise,
+                "trials": table.to_dict("records"),
+                "baselines": sweep.baselines,
+                "notes": sweep.notes,
+            }
+        )
+        print("\n".join(sweep.notes), file=sys.stderr)
+        return
+    shown = table.drop(columns=["best", "note"]).dropna(axis="columns", how="all")
+    shown["eligible"] = shown["eligible"].map({True: "yes", False: "no"})
+    print_table(shown.to_dict("records"))
+    print("", *sweep.notes, sep="\n")
+    for title, name in (("Table", TABLE), ("Heat map", HEATMAP), ("Best run", BEST)):
+        print(f"{title}: {join(sweep.path, name)}")

@@ -1,0 +1,35 @@
+"""Open MLflow's page for a run or a sweep, served on loopback until Ctrl-C."""
+
+import argparse
+import signal
+import sys
+import webbrowser
+from contextlib import suppress
+
+from tpdate_dist.errors import TpdateError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="run folder or sweep folder, a path or URL")
+    parser.add_argument("--port", type=int, default=0, metavar="N", help="(default: a free one)")
+    parser.add_argument("--no-browser", action="store_true", help="only print the address")
+
+
+def run(args: argparse.Namespace) -> None:
+    from tpdate_dist.data import storage
+    from tpdate_dist.pipeline.tracking_page import open_page
+
+    # As Ctrl-C does, so that the server is ended too.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with suppress(KeyboardInterrupt), open_page(storage.absolute(args.run), args.port) as page:
+            print(page.url, flush=True)
+            if page.server is None:
+                print("The folder was logged to that server, which has its page.", file=sys.stderr)
+                return
+            print("Serving MLflow on this machine only. Ctrl-C ends it.", file=sys.stderr)
+            if not args.no_browser:
+                webbrowser.open(page.url)
+            raise TpdateError(f"MLflow's server ended with status {page.server.wait()}.")
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,84 @@
+"""The options that a sweep has beside those of a fit."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+
+from tpdate_dist import options as kinds
+from tpdate_dist.errors import InputError
+from tpdate_dist.options import Kind, option
+from tpdate_dist.settings import Settings
+
+PAPER_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
+OBJECTIVES = ("fused_w2", "spatial_w2", "expression_w2", "sc_emse")
+_DEFAULT_TRIALS = 25
+_WITHOUT_LAM = ("ot-cfm", "fgw-cfm")
+
+
+def _values(one: Kind, wanted: str) -> Kind:
+    def read(given: object) -> tuple[float, ...]:
+        items = (
+            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        )
+        if not items:
+            raise ValueError(given)
+        return tuple(sorted({one.read(item) for item in items}))
+
+    return Kind(read, wanted, "V", many=True)
+
+
+_ETAS = _values(kinds.POSITIVE, "one or more numbers above 0")
+_LAMS = _values(kinds.NON_NEGATIVE, "one or more numbers of 0 or more")
+_SEARCHES, _OBJECTIVES = kinds.choice("grid", "optuna"), kinds.choice(*OBJECTIVES)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepOptions:
+    """For Optuna, the smallest and the largest of `eta` and of `lam` are the bounds."""
+
+    eta: tuple[float, ...] = option(
+        (), _ETAS, "sweep", "values of η, or bounds for Optuna (default: 0.01 0.1 1 10 100)"
+    )
+    lam: tuple[float, ...] = option((), _LAMS, "sweep", "likewise of λ")
+    search: str = option("grid", _SEARCHES, "sweep", "every pair, or Optuna with early stopping")
+    trials: int | None = option(
+        None, kinds.COUNT, "sweep", f"settings that Optuna tries (default: {_DEFAULT_TRIALS})"
+    )
+    repeats: int = option(1, kinds.COUNT, "sweep", "seeds for each setting, from --seed up")
+    objective: str = option("fused_w2", _OBJECTIVES, "sweep", "the score to make smallest")
+    min_variance: float = option(
+        0.9, kinds.NON_NEGATIVE, "sweep", "share of the features' variance that the best must keep"
+    )
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            absent = value is None or value is field.default
+            value = field.default if absent else kinds.convert(field, value)
+            object.__setattr__(self, field.name, value)
+        if self.search == "grid" and self.trials is not None:
+            raise InputError("--trials counts Optuna's settings. Add --search optuna, or drop it.")
+
+    @property
+    def budget(self) -> int:
+        return self.trials or _DEFAULT_TRIALS
+
+    @property
+    def metrics(self) -> list[str]:
+        """All that a trial is scored on."""
+        return list(dict.fromkeys([self.objective, "fused_w2", "variance_ratio"]))
+
+    def axes(self, settings: Settings) -> dict[str, tuple[float, ...]]:
+        """The values of η and of λ. Settings on which they have no effect are refused."""
+        if settings.lagrangian is not None:
+            raise InputError("A sweep varies η and λ, which --lagrangian replaces. Drop it.")
+        if settings.method == "gw-cfm":
+            raise InputError("--method gw-cfm has no weight to vary. Use another, or tpdate fit.")
+        without_lam = settings.method in _WITHOUT_LAM
+        if without_lam and len(self.lam) > 1:
+            raise InputError(f"--method {settings.method} does not depend on λ. Drop --lam.")
+        eta, lam = self.eta or PAPER_GRID, self.lam or ((0.0,) if without_lam else PAPER_GRID)
+        if self.search == "optuna" and len(eta) == len(lam) == 1:
+            raise InputError("Optuna needs a range. Give --eta or --lam a low and a high value.")
+        if self.search == "optuna" and len(lam) > 1 and lam[0] == 0:
+            raise InputError("Optuna searches λ on a log scale. Give --lam a low value above 0.")
+        return {"eta": eta, "lam": lam}
