@@ -2,42 +2,48 @@
 
 import asyncio
 import logging
-import os
 import shlex
 import shutil
 import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from aiohttp import ClientError
+from ray._private.ray_constants import WORKER_PROCESS_SETUP_HOOK_ENV_VAR
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobStatus, JobSubmissionClient
 
+from tpdate_dist.cluster import job_setup
 from tpdate_dist.cluster.overrides import attributes, environment
 from tpdate_dist.cluster.remote import PACKAGE, TOKEN_REMEDY
 from tpdate_dist.cluster.session import WORKER_VARIABLES
 from tpdate_dist.errors import InputError, TpdateError
 
 _log = logging.getLogger("tpdate_dist")
+_JOB_VARIABLES = {
+    "PYTHONUNBUFFERED": "1",
+    # As a field of the runtime environment, the hook would miss the process that starts the job.
+    WORKER_PROCESS_SETUP_HOOK_ENV_VAR: f"{job_setup.__name__}.use_this_python",
+}
 
 
-def submit(job_file: str | os.PathLike[str], address: str, *, wait: bool = True) -> int:
-    """Run `job_file` on the cluster whose dashboard is at `address`, and return an exit status.
+def submit(
+    path: Path, address: str, arguments: Sequence[str], *, modules: bool, wait: bool = True
+) -> int:
+    """`tpdate run PATH ARGUMENTS` on the cluster whose dashboard is at `address`.
 
-    Prints the job's id and, with `wait`, its output. Without `wait`, 0 means it was accepted.
+    With `modules`, the Python code beside the job file goes along. Prints the job's id and, with
+    `wait`, its output. Returns the job's exit status; without `wait`, 0 means it was accepted.
     """
-    path = Path(job_file)
-    if not path.is_file():
-        raise InputError(f"There is no job file {path}. Check the path.")
     url = _dashboard_url(address)
     with _quiet_client():
         client = _connect(url)
-        job = _send(client, path)
+        job = _send(client, path, arguments, modules)
         print(job, flush=True)
         later = f"`ray job logs --follow --address {url} {job}` follows it; `ray job stop` ends it."
         _log.info("Submitted %s. It runs on without this command: %s", path.name, later)
@@ -46,6 +52,9 @@ def submit(job_file: str | os.PathLike[str], address: str, *, wait: bool = True)
         try:
             asyncio.run(_print_logs(client, job))
             return _exit_status(client, job)
+        except KeyboardInterrupt:
+            _log.warning("Interrupted. The job runs on: %s", later)
+            return 130
         except (ClientError, OSError, RuntimeError) as error:
             raise TpdateError(
                 f"Lost the cluster at {url} ({error}). The job may still be running: {later}"
@@ -88,18 +97,21 @@ def _connect(url: str) -> Any:
     return client
 
 
-def _send(client: Any, job_file: Path) -> str:
+def _send(client: Any, job_file: Path, arguments: Sequence[str], modules: bool) -> str:
     name = f"tpdate-{uuid.uuid4().hex[:8]}"
+    command = ["python", "-m", "tpdate_dist", "run", f"./{job_file.name}", *arguments]
     with tempfile.TemporaryDirectory() as folder:
-        _gather(job_file, Path(folder))
+        shutil.copyfile(job_file, Path(folder, job_file.name))
+        if modules:
+            _copy_modules(job_file.parent, Path(folder))
         try:
             client.submit_job(
                 submission_id=name,
-                entrypoint=shlex.join(["python", "-m", "tpdate_dist", "run", f"./{job_file.name}"]),
+                entrypoint=shlex.join(command),
                 runtime_env={
                     "working_dir": folder,
                     "py_modules": [str(PACKAGE)],
-                    "env_vars": WORKER_VARIABLES | {"PYTHONUNBUFFERED": "1"},
+                    "env_vars": WORKER_VARIABLES | _JOB_VARIABLES,
                 },
                 metadata={"job_file": job_file.name},
             )
@@ -108,10 +120,9 @@ def _send(client: Any, job_file: Path) -> str:
     return name
 
 
-def _gather(job_file: Path, folder: Path) -> None:
-    """Copy the job file and the Python code beside it. Data beside it stays where it is."""
-    home = job_file.parent
-    files = [job_file, *home.glob("*.py")]
+def _copy_modules(home: Path, folder: Path) -> None:
+    """Only Python code: data stays where it is."""
+    files = list(home.glob("*.py"))
     for marker in home.glob("*/__init__.py"):
         if marker.parent.name != PACKAGE.name:
             files += marker.parent.rglob("*.py")

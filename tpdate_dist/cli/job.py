@@ -1,0 +1,164 @@
+"""A job file: one fit, sweep or comparison, with its inputs and options, in YAML."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+from tpdate_dist import options as kinds
+from tpdate_dist.cli.job_yaml import Entry, guess
+from tpdate_dist.errors import InputError
+from tpdate_dist.options import Kind
+from tpdate_dist.pipeline.sweep_options import SweepOptions
+from tpdate_dist.settings import METHODS, Settings
+
+_SQLITE = "sqlite:///"
+
+
+def _kinds_of(options: type) -> dict[str, Kind]:
+    return {field.name: field.metadata["kind"] for field in fields(options)}
+
+
+# What each command takes besides the settings, or in place of them.
+ARGUMENTS: dict[str, dict[str, Kind]] = {
+    "fit": {},
+    "sweep": _kinds_of(SweepOptions),
+    "compare": {"methods": kinds.choices(*METHODS), "seeds": kinds.COUNT, "metrics": kinds.TEXTS},
+}
+_COMMAND = kinds.choice(*ARGUMENTS)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    kind: str
+    cells: int | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Job:
+    """`options` are the keywords of the command's function. Paths are as they were written."""
+
+    command: str
+    inputs: tuple[str, ...] | Simulation
+    out: str
+    options: Mapping[str, Any]
+
+    @property
+    def names_code(self) -> bool:
+        return "lagrangian" in self.options or "self_driven" in self.options
+
+    def relative_paths(self) -> list[str]:
+        files = () if isinstance(self.inputs, Simulation) else self.inputs
+        paths = [*files, *self.options.get("coordinates", ()), self.out, self._database()]
+        return [path for path in paths if path and _is_relative(path)]
+
+    def within(self, folder: Path) -> Self:
+        """The same job, with its relative paths starting from `folder`."""
+
+        def place(path: str) -> str:
+            return str(folder / path) if _is_relative(path) else path
+
+        options = dict(self.options)
+        if "coordinates" in options:
+            options["coordinates"] = tuple(map(place, options["coordinates"]))
+        if database := self._database():
+            options["tracking_uri"] = _SQLITE + place(database)
+        files = self.inputs
+        inputs = files if isinstance(files, Simulation) else tuple(map(place, files))
+        return replace(self, inputs=inputs, out=place(self.out), options=options)
+
+    def _database(self) -> str | None:
+        uri = self.options.get("tracking_uri", "")
+        return uri.removeprefix(_SQLITE) if uri.startswith(_SQLITE) else None
+
+
+def read_job(file: Path, out: str | None = None) -> Job:
+    """Check all that needs neither the inputs nor the user's code. `out` overrules the file's."""
+    entries = Entry.of_file(file).entries()
+    command = ("command" in entries and entries["command"].read(_COMMAND)) or "fit"
+    valid = {"command": _COMMAND, "inputs": kinds.TEXTS, "out": kinds.TEXT}
+    valid |= _kinds_of(Settings) | ARGUMENTS[command]
+    options = {}
+    for key, entry in entries.items():
+        _check_key(entry, command, valid)
+        if (value := _read(entry, valid[key])) is not None and key != "command":
+            options[key] = value
+
+    inputs, written = options.pop("inputs", None), options.pop("out", None)
+    if not inputs:
+        raise InputError(f"{file} has no inputs. Add a line such as `inputs: slices.h5ad`.")
+    if not (out := out or written):
+        raise InputError(f"{file} names no folder for the results. Add a line such as `out: run`.")
+    try:
+        _check_together(command, options)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    return Job(command, inputs, out, options)
+
+
+def as_written_in(file: Path, path: str | None) -> str | None:
+    """A path from the command line, as the job file would have it."""
+    if path and _is_relative(path):
+        return os.path.relpath(os.path.realpath(path), file.parent.resolve())
+    return path
+
+
+@contextmanager
+def modules_beside(file: Path, job: Job) -> Iterator[None]:
+    """Let the code that the job names be imported from the folder of its file."""
+    before = list(sys.path)
+    if job.names_code:
+        sys.path.insert(0, str(file.parent.resolve()))
+    try:
+        yield
+    finally:
+        sys.path[:] = before
+
+
+def _check_key(entry: Entry, command: str, valid: Mapping[str, Kind]) -> None:
+    for other, own in ARGUMENTS.items():
+        if entry.key in own and entry.key not in valid:
+            raise entry.refusal(
+                f"{entry.key!r} is not for a {command}. Drop it, or set `command: {other}`."
+            )
+    entry.check_key(valid)
+
+
+def _check_together(command: str, options: Mapping[str, Any]) -> None:
+    own = {key: value for key, value in options.items() if key in ARGUMENTS[command]}
+    settings = Settings(**{key: value for key, value in options.items() if key not in own})
+    if command == "sweep":
+        SweepOptions(**own).axes(settings)
+    if "metrics" in own:
+        from tpdate_dist.pipeline.score import ALL_METRICS
+
+        kinds.checked("metrics", kinds.choices(*ALL_METRICS), own["metrics"])
+
+
+def _read(entry: Entry, kind: Kind) -> Any:
+    if entry.key == "inputs" and entry.is_mapping:
+        return _simulation(entry)
+    if entry.is_mapping and kind in (kinds.TEXTS, kinds.TIMES):
+        raise entry.refusal(f"{entry.key} is a mapping. Give {kind.wanted}, as in [a, b].")
+    return entry.read(kind, guess if kind is kinds.LAGRANGIAN else str)
+
+
+def _simulation(inputs: Entry) -> Simulation:
+    from tpdate_dist.data.simulate import KINDS
+
+    valid = {"simulate": kinds.choice(*KINDS), "cells": kinds.COUNT, "seed": kinds.SEED}
+    values = {}
+    for key, entry in inputs.entries().items():
+        entry.check_key(valid)
+        values[key] = entry.read(valid[key])
+    if not values.get("simulate"):
+        raise inputs.refusal("inputs names no simulation. Give files, or {simulate: tissue}.")
+    return Simulation(values["simulate"], values.get("cells"), values.get("seed") or 0)
+
+
+def _is_relative(path: str) -> bool:
+    return "://" not in path and not os.path.isabs(os.path.expanduser(path))

@@ -1,0 +1,93 @@
+"""Run the fit, sweep or comparison that a job file describes.
+
+A fit with held-out slices is scored too. The same command run again resumes.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+from typing import Any
+
+from tpdate_dist.cli import flags
+from tpdate_dist.cli.output import chatter_to_stderr, print_json
+from tpdate_dist.errors import InputError
+from tpdate_dist.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job(parser)
+    flags.add_json(parser)
+    # For `tpdate submit`: JOB.yaml is a copy, in a temporary folder, of the file at this path.
+    parser.add_argument("--copy-of", type=Path, help=argparse.SUPPRESS)
+
+
+def add_job(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", type=Path, metavar="JOB.yaml", help="job file")
+    parser.add_argument("--out", metavar="DIR", help="path or URL to use instead of the job's out")
+
+
+def run(args: argparse.Namespace) -> None:
+    from tpdate_dist.cli.job import Simulation, as_written_in, modules_beside, read_job
+
+    job = read_job(args.job, args.out if args.copy_of else as_written_in(args.job, args.out))
+    original = args.copy_of or args.job
+    if (relative := job.relative_paths()) and not original.is_file():
+        raise InputError(
+            f"The cluster does not see {original}, from whose folder the job's relative paths "
+            f"start: {', '.join(relative)}. Give paths on the cluster or URLs, in the job file or "
+            "with --out."
+        )
+    job = job.within(original.parent.resolve())
+    if isinstance(job.inputs, Simulation):
+        from tpdate_dist.data.simulate import simulate
+
+        data: Any = simulate(job.inputs.kind, cells=job.inputs.cells, seed=job.inputs.seed)
+    else:
+        data = list(job.inputs)
+    command = {"fit": _fit, "sweep": _sweep, "compare": _compare}[job.command]
+    if job.options.get("quiet"):
+        # `main` puts the level back.
+        logging.getLogger("tpdate_dist").setLevel(logging.WARNING)
+    with modules_beside(args.job, job):
+        command(data, job.out, dict(job.options), args.json)
+
+
+def _fit(data: Any, out: str, options: dict[str, Any], as_json: bool) -> None:
+    from tpdate_dist.cli.evaluate import show_scores
+    from tpdate_dist.cli.fit import print_summary, summarise
+    from tpdate_dist.data import storage
+    from tpdate_dist.pipeline.evaluate import evaluate
+    from tpdate_dist.pipeline.fit import fit
+
+    settings = Settings(**options)
+    with chatter_to_stderr():
+        fitted = fit(data, storage.absolute(out), settings)
+    if as_json:
+        scores = []
+        if settings.hold_out:
+            scores = evaluate(fitted, tracking_uri=settings.tracking_uri).scores
+        print_json(summarise(fitted) | {"scores": scores})
+        return
+    print_summary(summarise(fitted))
+    if settings.hold_out:
+        print()
+        given = {key: options[key] for key in ("tracking_uri", "quiet") if options.get(key)}
+        show_scores(fitted, argparse.Namespace(json=False, **given))
+
+
+def _sweep(data: Any, out: str, options: dict[str, Any], as_json: bool) -> None:
+    from tpdate_dist.api.sweep import sweep
+    from tpdate_dist.cli.sweep import print_result
+
+    with chatter_to_stderr():
+        result = sweep(data, out=out, **options)
+    print_result(result, as_json)
+
+
+def _compare(data: Any, out: str, options: dict[str, Any], as_json: bool) -> None:
+    from tpdate_dist.api.compare import compare
+    from tpdate_dist.cli.compare import print_result
+
+    with chatter_to_stderr():
+        table = compare(data, out=out, **options)
+    print_result(table, as_json)
