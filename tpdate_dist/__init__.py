@@ -6,18 +6,45 @@ from typing import TYPE_CHECKING, Any
 from tpdate_dist.errors import InputError, TpdateError, TpdateWarning
 
 if TYPE_CHECKING:
-    from tpdate_dist.api import fit, load
+    from tpdate_dist import lagrangians, pl
+    from tpdate_dist.api.compare import compare
+    from tpdate_dist.api.fit import fit, load
+    from tpdate_dist.api.sweep import Sweep, sweep
     from tpdate_dist.data.simulate import simulate
     from tpdate_dist.model import Model
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Model", "TpdateError", "TpdateWarning", "fit", "load", "simulate"]
+__all__ = [
+    "InputError",
+    "Model",
+    "Sweep",
+    "TpdateError",
+    "TpdateWarning",
+    "compare",
+    "fit",
+    "lagrangians",
+    "load",
+    "pl",
+    "simulate",
+    "sweep",
+]
 
 # Imported on first use, so that `tpdate --help` and Ray's workers start quickly.
-_HOMES = {"Model": "model", "fit": "api", "load": "api", "simulate": "data.simulate"}
+_MODULES = ("lagrangians", "pl")
+_HOMES = {
+    "Model": "model",
+    "Sweep": "api.sweep",
+    "compare": "api.compare",
+    "fit": "api.fit",
+    "load": "api.fit",
+    "simulate": "data.simulate",
+    "sweep": "api.sweep",
+}
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -18,9 +18,18 @@ from tpdate_dist.errors import InputError, TpdateError
 COMMANDS = [
     "demo",
     "simulate",
+    "inspect",
     "fit",
     "predict",
     "evaluate",
+    "transitions",
+    "volume",
+    "report",
+    "compare",
+    "sweep",
+    "run",
+    "submit",
+    "ui",
 ]
 
 

@@ -63,13 +63,15 @@ class Embedding:
 class Gradient:
     """G at a sample Γ̂ of the plan, where Q(Γ) = ⟨G, Γ⟩ − `excess` up to second order in Γ − Γ̂.
 
-    `error` is the root mean square error of G on the sample, against a direct sum.
+    `error` is the root mean square error of G on the sample, against a direct sum. `atoms` is
+    how large the next sample must be: a weak interaction needs only a rough one.
     """
 
     source: Embedding
     target: Embedding
     excess: float
     error: float
+    atoms: int
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,9 @@ def factor(
     v, q = target.interaction(problem.target, atoms.cols)
     on_atoms = p + q - np.einsum("ij,ij->i", u, v, dtype=np.float64)
     error = np.sqrt(np.mean(np.square(on_atoms[checked] - direct)))
-    return Gradient(source, target, float(on_atoms @ atoms.weights) / 2, float(error))
+    needed = (sum(2 * table.std() for table in tables) / allowed) ** 2
+    count = int(np.clip(needed, _CHECKED_ATOMS, grid.atoms))
+    return Gradient(source, target, float(on_atoms @ atoms.weights) / 2, float(error), count)
 
 
 def _truncate(table: Floats, allowed: float) -> tuple[Floats, Floats]:

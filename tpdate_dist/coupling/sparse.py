@@ -25,7 +25,7 @@ _MAX_NEWTON_STEPS = 40
 # The marginal error that is good enough while edges and ε are still being chosen.
 _ROUGH = 0.01
 # Shares of the allowed gap: for the blur of entropy, for it and missing edges, for rounding.
-_BLUR, _BLUR_AND_MISSES, _ROUNDING = 0.5, 0.88, 0.08
+_BLUR, _BLUR_AND_MISSES, _ROUNDING = 0.5, 0.88, 0.15
 
 
 class SparseProgram:
@@ -79,7 +79,7 @@ class SparseProgram:
             self._after_pass(solved)
             size = self._problem.size(solved.bound + solved.blur - self._gradient.excess)
             allowed = self._tightening * self._options.tolerance * size
-            share = _ROUNDING if self._whole else 2 * _ROUNDING
+            share = _ROUNDING if self._whole else 1.5 * _ROUNDING
             precise = float(np.clip(share * allowed / self._problem.chance_cost, 5e-7, _ROUGH))
 
             if solved.balance.blocked and solved.balance.error > 2 * precise:
@@ -102,7 +102,7 @@ class SparseProgram:
     def move(self, step: float) -> float:
         self._team.call("move", step)
         if self._problem.interacting:
-            rows = stratified(self._mass, self._grid.atoms, self._rng)
+            rows = stratified(self._mass, self._gradient.atoms, self._rng)
             cols = self._team.call("draw", rows, self._rng.random(len(rows)))[0]
             cells = self._level.source.cells[rows], self._level.target.cells[cols]
             self._linearise(Atoms(*cells, np.full(len(rows), 1 / len(rows))))

@@ -7,6 +7,7 @@ from tpdate_dist.cluster.engine import check_device
 from tpdate_dist.data.inputs import Inputs, open_inputs
 from tpdate_dist.errors import InputError
 from tpdate_dist.lagrangians.choice import choose
+from tpdate_dist.pipeline.memory import check_memory
 from tpdate_dist.settings import Settings
 
 
@@ -16,6 +17,7 @@ def check_inputs(data: Any, settings: Settings) -> Inputs:
         choose(settings.method, {"spatial": (1, 0)}, {"spatial": slice(0, 2)}, settings.lagrangian)
     inputs = open_inputs(data, settings)
     _check_named_slices(inputs, settings)
+    check_memory(inputs, settings)
     return inputs
 
 

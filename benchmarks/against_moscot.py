@@ -1,0 +1,64 @@
+"""The coupling beside moscot's, full-rank and low-rank, on the same squared distances.
+
+moscot is installed into work/moscot on first use, unless MOSCOT_PYTHON names a Python that has it.
+A configuration is not tried at larger sizes once it has passed the time limit.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measure import WORK, record, usage
+from benchmarks.solvers import figures, in_threads, kinetic_cost, warm_threads
+from benchmarks.tissues import pair_job, weighted
+
+CONFIGURATIONS = {
+    "default": {},
+    "epsilon-0.05": {"epsilon": 0.05},
+    "rank-200": {"rank": 200, "epsilon": 0.0},
+}
+
+
+def moscot_python() -> str:
+    python = os.environ.get("MOSCOT_PYTHON") or str(WORK / "moscot" / "bin" / "python")
+    if not os.path.exists(python):
+        subprocess.run([sys.executable, "-m", "venv", str(WORK / "moscot")], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", "moscot"], check=True)
+    return python
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cells", type=int, nargs="+", default=[3000, 10_000, 30_000, 90_000])
+    parser.add_argument("--only", nargs="+", choices=CONFIGURATIONS, default=list(CONFIGURATIONS))
+    parser.add_argument("--limit", type=float, default=600, help="seconds for each solve")
+    args = parser.parse_args()
+    command = [moscot_python(), str(Path(__file__).with_name("moscot_solve.py")), WORK / "pair.npz"]
+    warm_threads()
+    for cells in args.cells:
+        source, target = weighted(cells)
+        used, convergence, plan = in_threads(pair_job(cells))
+        cost = kinetic_cost(plan, source, target)
+        record("moscot", cells=cells, solver="tpdate", cost=cost, **figures(used, convergence))
+        np.savez(command[2], source=source, target=target)
+        for name in list(args.only):
+            try:
+                with usage(own=False) as used:
+                    options = json.dumps(CONFIGURATIONS[name])
+                    output = subprocess.check_output([*command, options], timeout=args.limit)
+                found = json.loads(output.splitlines()[-1])
+                record("moscot", cells=cells, solver=name, gigabytes=used.gigabytes, **found)
+            except subprocess.SubprocessError as error:
+                record(
+                    "moscot", cells=cells, solver=name, failed=type(error).__name__, **vars(used)
+                )
+                args.only.remove(name)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""The paper's scaling study: each stage's time and memory from 10,000 to 90,000 cells.
+
+Each size runs in a fresh process, on two threads of the local engine.
+"""
+
+import shutil
+import subprocess
+import sys
+from functools import partial
+
+from benchmarks.measure import CORES, WORK, record, usage
+from benchmarks.plots import plot_scaling
+from benchmarks.tissues import ETA, LAM, tissue_file
+
+SIZES = (10_000, 30_000, 50_000, 70_000, 90_000)
+
+
+def stages(cells: int) -> None:
+    from dataclasses import replace
+
+    from benchmarks.solvers import warm_threads
+    from tpdate_dist.cluster.engine import Engine
+    from tpdate_dist.pipeline.align import align
+    from tpdate_dist.pipeline.checks import check_inputs
+    from tpdate_dist.pipeline.couple import couple, read_solves
+    from tpdate_dist.pipeline.prepare import prepare
+    from tpdate_dist.pipeline.train import train
+    from tpdate_dist.pipeline.workplace import Workplace
+    from tpdate_dist.settings import Settings
+
+    def measured(stage: str, work):
+        with usage(every=0.25) as used:
+            done = work()
+        solved = {}
+        if stage.startswith("couple"):
+            solve = read_solves(done)[0]
+            solved = {"objective": solve.objective, "gap": solve.gap, "reason": solve.reason}
+        record("scaling", cells=cells, stage=stage, **vars(used), **solved)
+        return done
+
+    warm_threads()
+    root = WORK / "scaling"
+    shutil.rmtree(root, ignore_errors=True)
+    place = Workplace(str(root), partial(Engine, "local", CORES))
+    settings = Settings(features="X", hold_out=(0.5,), eta=ETA, lam=LAM, engine="local")
+    path = tissue_file(cells)
+    prepared = measured("prepare", lambda: prepare(place, settings, check_inputs(path, settings)))
+    aligned = measured("align", partial(align, place, settings, prepared))
+    coupled = measured("couple", partial(couple, place, settings, prepared, aligned))
+    measured("train", partial(train, place, settings, prepared, aligned, coupled))
+    # The same aligned states, in a folder of its own.
+    place, settings = replace(place, root=str(root / "paper")), replace(settings, preset="paper")
+    measured("couple, paper", partial(couple, place, settings, prepared, aligned))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        stages(int(sys.argv[1]))
+    else:
+        for size in SIZES:
+            subprocess.run([sys.executable, "-m", "benchmarks.scaling", str(size)], check=True)
+        plot_scaling()

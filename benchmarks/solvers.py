@@ -1,0 +1,56 @@
+"""Timed solves, after imports and compiled kernels have been loaded."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from benchmarks.measure import CORES, Usage, usage
+from benchmarks.tissues import pair_job
+from tpdate_dist.arrays import Floats
+from tpdate_dist.cluster.pair_job import PairJob
+from tpdate_dist.coupling.result import Convergence
+from tpdate_dist.coupling.solve import Solve, couple
+
+WARM_UP_CELLS = 5000
+
+
+def in_threads(job: PairJob, every: float = 0.5) -> tuple[Usage, Convergence, csr_array]:
+    with usage(every=every) as used:
+        plan, convergence = couple(job.problem(), job.options, shards=CORES)
+    return used, convergence, plan
+
+
+def warm_threads(*, paper: bool = False) -> None:
+    in_threads(pair_job(WARM_UP_CELLS // 4, paper=paper))
+
+
+def on_actors(seats: list, job: PairJob, every: float = 2.0) -> tuple[Usage, Convergence]:
+    """From the slices in zarr to the plan in zarr, checkpoints included."""
+    from tpdate_dist.cluster.ray_team import RayTeam
+
+    with usage(every=every) as used:
+        team = RayTeam(seats, job, 0)
+        convergence = Solve(job.problem(), job.options, team, checkpoint=job.save).run()
+        team.write_plan()
+    return used, convergence
+
+
+def figures(used: Usage, convergence: Convergence) -> dict[str, object]:
+    return {
+        "seconds": used.seconds,
+        "gigabytes": used.gigabytes,
+        "reason": convergence.reason,
+        "objective": convergence.objective,
+        "gap": convergence.gap,
+        "bound": convergence.bound,
+        "marginal_error": max(convergence.row_error, convergence.column_error),
+        "edges": convergence.edges,
+    }
+
+
+def kinetic_cost(plan: csr_array, source: Floats, target: Floats) -> float:
+    entries, total = plan.tocoo(), 0.0
+    for start in range(0, entries.nnz, 1 << 16):
+        part = slice(start, start + (1 << 16))
+        steps = source[entries.row[part]] - target[entries.col[part]]
+        total += np.square(steps, dtype=np.float64).sum(axis=1) @ entries.data[part]
+    return float(total)

@@ -1,0 +1,57 @@
+"""The simulated tissue, made once for each size and kept in the work folder."""
+
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+
+from benchmarks.measure import WORK
+from tpdate_dist.arrays import Floats
+from tpdate_dist.cluster.pair_job import PairJob
+from tpdate_dist.coupling.options import SolverOptions
+from tpdate_dist.data import storage
+from tpdate_dist.lagrangians import Fusion, Kinetic, Separated
+
+FEATURES, POSITIONS = slice(0, 50), slice(50, 52)
+ETA, LAM = 100.0, 0.01
+TPDATE = [sys.executable, "-m", "tpdate_dist"]
+
+
+def tissue_file(cells: int) -> str:
+    path = WORK / f"tissue-{cells}.zarr"
+    if not path.exists():
+        WORK.mkdir(exist_ok=True)
+        command = [*TPDATE, "simulate", "tissue", "--cells", str(cells), "--out", str(path)]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return str(path)
+
+
+def state_files(cells: int) -> tuple[str, str]:
+    """The first and last slices as zarr arrays, positions scaled as `tpdate fit` scales them."""
+    urls = str(WORK / f"states-{cells}" / "0"), str(WORK / f"states-{cells}" / "1")
+    if not storage.exists(urls[1]):
+        from tpdate_dist import simulate
+
+        adata = simulate("tissue", cells=cells)
+        time, positions = adata.obs["time"].to_numpy(float), adata.obsm["spatial"]
+        low, high = positions[time != 0.5].min(axis=0), positions[time != 0.5].max(axis=0)
+        scaled = (2 * positions - low - high) / (high - low).max()
+        for url, end in zip(urls, (time == 0, time == 1), strict=True):
+            storage.write_array(url, np.hstack([adata.X[end], scaled[end]], dtype=np.float32))
+    return urls
+
+
+def pair_job(cells: int, eta: float = ETA, lam: float = LAM, **options: object) -> PairJob:
+    out = WORK / "pair"
+    shutil.rmtree(out, ignore_errors=True)
+    lagrangian = Separated([(FEATURES, Kinetic(1.0)), (POSITIONS, Fusion(eta, lam))])
+    solver, folders = SolverOptions(**options), (str(out / "plan"), str(out / "scratch"))
+    return PairJob(*state_files(cells), lagrangian, solver, FEATURES, *folders)
+
+
+def weighted(cells: int, eta: float = ETA) -> tuple[Floats, Floats]:
+    """The two slices as vectors whose squared distance is the kinetic cost."""
+    scale = np.sqrt([1.0] * FEATURES.stop + [eta] * 2, dtype=np.float32)
+    source, target = (storage.read_array(url) * scale for url in state_files(cells))
+    return source, target
