@@ -1,9 +1,10 @@
-"""Run the paper's rotation benchmark on an embedded Ray, and score it.
+"""Run the paper's rotation benchmark on an embedded Ray, score it and write its report.
 
 A tissue turns by 90 degrees. The model sees the two ends, and is scored on the middle.
 """
 
 import argparse
+import sys
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.evaluate import show_scores
@@ -42,6 +43,7 @@ def run(args: argparse.Namespace) -> None:
     from tpdate_dist.data import storage
     from tpdate_dist.data.simulate import simulate
     from tpdate_dist.pipeline.fit import fit
+    from tpdate_dist.pipeline.report import write_report
 
     with chatter_to_stderr():
         fitted = fit(simulate("rotation", cells=args.cells), storage.absolute(args.out), settings)
@@ -49,3 +51,4 @@ def run(args: argparse.Namespace) -> None:
         print_summary(summarise(fitted))
         print()
     show_scores(fitted, args)
+    print(f"Report: {write_report(fitted.root)}", file=sys.stderr if args.json else sys.stdout)

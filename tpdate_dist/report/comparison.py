@@ -10,14 +10,13 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from tpdate_dist.arrays import Floats
+from tpdate_dist.report.canvas import add_legend
+from tpdate_dist.report.colours import PALETTE, RAMP, Legend, label_colours
 
 _MOST_CELLS = 20_000
-# The strong shades first, so that a few labels get colours far apart.
-_PALETTE = [colormaps["tab20"](k) for k in (*range(0, 20, 2), *range(1, 20, 2))]
-_OTHER = (0.85, 0.85, 0.85, 1.0)
+_BEHIND = (0.85, 0.85, 0.85, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ def _draw_row(axes: Sequence[Axes], panels: Sequence[Panel]) -> None:
     for ax, panel, colour in zip(axes, panels, colours, strict=True):
         shown = _shown(panel)
         if panel is not truth:
-            ax.scatter(behind[0], behind[1], s=size, color=_OTHER, linewidths=0)
+            ax.scatter(behind[0], behind[1], s=size, color=_BEHIND, linewidths=0)
         x, y = panel.positions[shown][:, plane].T
         ax.scatter(x, y, s=size, c=colour[shown], linewidths=0)
         ax.set_title(panel.title, fontsize=11, parse_math=False)
@@ -68,22 +67,10 @@ def _shown(panel: Panel) -> Any:
     return np.random.default_rng(0).permutation(len(panel.positions))[:_MOST_CELLS]
 
 
-def _by_label(ax: Axes, panels: Sequence[Panel]) -> list[Floats]:
-    counts = pd.Series(panels[0].labels).value_counts()
-    commonest = sorted(counts.index[counts > 0][: len(_PALETTE)], key=str)
-    legend = ax.legend(
-        [Line2D([], [], marker="o", linestyle="", color=c) for c in _PALETTE[: len(commonest)]],
-        [" "] * len(commonest),
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        fontsize=7,
-        frameon=False,
-    )
-    # Set afterwards, since a legend drops names that begin with "_" and typesets those with "$".
-    for text, name in zip(legend.get_texts(), commonest, strict=True):
-        text.set(text=str(name)[:30], parse_math=False)
-    table = np.array([*_PALETTE, (0.55, 0.55, 0.55, 1.0)])
-    return [table[pd.Index(commonest).get_indexer(np.asarray(p.labels))] for p in panels]
+def _by_label(ax: Axes, panels: Sequence[Panel]) -> list[Any]:
+    legend = Legend.of("", (panel.labels for panel in panels))
+    add_legend(ax, legend.coloured, PALETTE, loc="center left", bbox_to_anchor=(1, 0.5), fontsize=7)
+    return [label_colours(legend.codes(panel.labels)) for panel in panels]
 
 
 def _by_feature(ax: Axes, panels: Sequence[Panel]) -> list[Floats]:
@@ -100,6 +87,4 @@ def _by_feature(ax: Axes, panels: Sequence[Panel]) -> list[Floats]:
         ha="right",
         fontsize=8,
     )
-    return [
-        colormaps["viridis"]((p.features @ direction - low) / (high - low or 1)) for p in panels
-    ]
+    return [colormaps[RAMP]((p.features @ direction - low) / (high - low or 1)) for p in panels]

@@ -1,0 +1,148 @@
+"""Samples of a run's measured and predicted cells, for the report and for `tpd.pl`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.data.slices import Slice
+from tpdate_dist.pipeline import lineage
+from tpdate_dist.pipeline.align import read_transforms
+from tpdate_dist.pipeline.candidates import true_states
+from tpdate_dist.pipeline.moment import locate, measured_index
+from tpdate_dist.pipeline.motion import carried_states
+from tpdate_dist.pipeline.report_genes import Genes
+from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.selection import Cells, select
+from tpdate_dist.report.colours import Legend
+from tpdate_dist.report.views import Paths, Placement, Transitions, View
+from tpdate_dist.tissue.rigid import degrees
+
+OTHERS = "(all others)"
+_MOST_TYPES = 30
+
+
+class Viewer:
+    """Views with the labels of `keys` and the expression of `genes`."""
+
+    def __init__(self, run: Run, keys: Sequence[str], genes: Sequence[str] | None) -> None:
+        self.run = run
+        self.genes = Genes.choose(run.slices, genes)
+        self._labels = {p.url: p.labels() for p in (*run.slices.fitted, *run.slices.held_out)}
+        self.legends = [Legend.of(k, (own[k] for own in self._labels.values())) for k in keys]
+
+    @property
+    def axes(self) -> list[str]:
+        """The names of the coordinates that are not constant."""
+        constant = self.run.slices.scale.constant
+        names = [name for k, name in enumerate("xyz") if not constant or k != constant[0]]
+        return names[: self.run.slices.n_spatial]
+
+    @cached_property
+    def plane(self) -> list[int]:
+        """The two coordinates that flat pictures show: those in which a slice is widest."""
+        widths = self._positions(self.run.states(0)).std(axis=0)
+        return sorted(np.argsort(widths)[-2:].tolist())
+
+    @property
+    def inner_held_out(self) -> list[Slice]:
+        """The held-out slices that lie within the fitted range."""
+        first, last = self.run.slices.fitted[0], self.run.slices.fitted[-1]
+        return [piece for piece in self.run.slices.held_out if first.time < piece.time < last.time]
+
+    def at(self, time: str | float, most: int) -> View:
+        """A sample of what `predict` gives. Nearby times show mostly the same cells."""
+        fitted = self.run.slices.fitted
+        moment = locate(self.run.slices, time)
+        parts = select(self.run, moment)
+        ranks = np.concatenate([_ranks(fitted[part.index])[part.rows] for part in parts])
+        order = np.argsort(ranks, kind="stable")[:most]
+        kept = np.isin(np.arange(len(ranks)), order)
+        masks = np.split(kept, np.cumsum([len(part.rows) for part in parts])[:-1])
+        sample = [
+            Cells(part.index, part.rows[mask], part.mass[mask])
+            for part, mask in zip(parts, masks, strict=True)
+            if mask.any()
+        ]
+        shuffled = np.searchsorted(np.flatnonzero(kept), order)
+        states = np.concatenate([carried_states(self.run, moment, part) for part in sample])
+        codes = np.concatenate([self._codes(fitted[part.index])[part.rows] for part in sample])
+        kind = "predicted" if moment.measured is None else "measured"
+        return self._view(moment.time, kind, len(ranks), states[shuffled], codes[shuffled])
+
+    def held_out(self, piece: Slice, most: int) -> View:
+        """A held-out slice, in the frame in which it is scored."""
+        rows = _sample(piece, most)
+        states = true_states(self.run, locate(self.run.slices, piece.time), piece)[rows]
+        return self._view(piece.time, "held out", piece.cells, states, self._codes(piece)[rows])
+
+    def contest(self, piece: Slice, most: int) -> list[View]:
+        """A held-out slice, the prediction of it, and the nearest fitted slice."""
+        nearest = min(self.run.slices.fitted, key=lambda other: abs(other.time - piece.time))
+        return [self.held_out(piece, most), self.at(piece.time, most), self.at(nearest.time, most)]
+
+    def paths(self, index: int, times: Sequence[float], most: int) -> Paths:
+        """The trajectories of a sample of fitted slice `index`."""
+        piece = self.run.slices.fitted[index]
+        found = lineage.trajectories(self.run, piece.time, _sample(piece, most), times)
+        return Paths(self.at(piece.time, most), self._varying(found))
+
+    def placement(self, index: int, most: int) -> Placement:
+        piece = self.run.slices.fitted[index]
+        rows = _sample(piece, most)
+        before, after = (self._positions(x[rows]) for x in (piece.states(), self.run.states(index)))
+        motion = read_transforms(self.run.aligned)[index]
+        shift = np.linalg.norm(after.mean(axis=0) - before.mean(axis=0))
+        turned = "turned over" if motion.flipped else f"turned by {degrees(motion.matrix):.1f}°"
+        moved = np.format_float_positional(shift, 2, fractional=False, trim="-")
+        return Placement(piece.label, f"{turned}, and its centre moves by {moved}", before, after)
+
+    def transitions(self, start: str | float, end: str | float, key: str | None) -> Transitions:
+        """The commonest types at `start`, and those at `end` that receive the largest shares."""
+        slices = self.run.slices
+        shares = lineage.transitions(self.run, start, end, key)
+        first, second = (slices.fitted[measured_index(slices, time)] for time in (start, end))
+        labels = self._labels[first.url]
+        key = key or next(iter(labels))
+        rare = labels[key].value_counts().sort_values(ascending=False).index[_MOST_TYPES:]
+        shares = shares[~shares.index.isin(rare)]
+        kept = shares.columns.isin(shares.sum().nlargest(_MOST_TYPES).index)
+        shown = shares.loc[:, kept]
+        if not kept.all():
+            shown = pd.concat([shown, shares.loc[:, ~kept].sum(axis=1).rename(OTHERS)], axis=1)
+        return Transitions(key, first.label, second.label, shown)
+
+    def label(self, time: float) -> str:
+        """A slice's own label, or else the time with enough digits to place it."""
+        slices = self.run.slices
+        for piece in (*slices.fitted, *slices.held_out):
+            if piece.time == time:
+                return piece.label
+        return f"{round(time, 3 - int(np.floor(np.log10(locate(slices, time).span)))):.12g}"
+
+    def _view(self, time: float, kind: str, total: int, states: Floats, codes: Ints) -> View:
+        positions, values = self._positions(states), self.genes.values(states)
+        return View(time, self.label(time), kind, total, positions, codes, values)
+
+    def _codes(self, piece: Slice) -> Ints:
+        columns = [legend.codes(self._labels[piece.url][legend.key]) for legend in self.legends]
+        return np.array(columns, dtype=int).reshape(len(columns), piece.cells).T
+
+    def _positions(self, states: Floats) -> Floats:
+        slices = self.run.slices
+        return self._varying(slices.to_user(states[:, slices.modalities["spatial"]]))
+
+    def _varying(self, positions: Floats) -> Floats:
+        constant = self.run.slices.scale.constant
+        return np.delete(positions, constant[0], axis=-1) if constant else positions
+
+
+def _ranks(piece: Slice) -> Floats:
+    """A random number for each cell, the same each time. A sample takes the lowest."""
+    return np.random.default_rng(list(piece.label.encode())).random(piece.cells)
+
+
+def _sample(piece: Slice, most: int) -> Ints:
+    return np.argsort(_ranks(piece), kind="stable")[:most]

@@ -1,0 +1,211 @@
+// The figures of cells. Each section returns the function that draws it.
+
+// SVG keeps an element for each cell, so it can draw far fewer than WebGL.
+const MOST = WEBGL ? Infinity : 2000;
+const FLAT = WEBGL ? "scattergl" : "scatter";
+const SOLID_CELLS = 40000;
+const FADED = "#e6e9ec";
+
+// Either `legend` or `gene` is an index. `only` is the code of a label that is picked out.
+const colouring = { legend: null, gene: null, only: null };
+const hoverNames = report.legends.map((legend) => legend.names.map(plain));
+
+const ownColour = (code) => colours.palette[code] ?? colours.other;
+const when = (view) => `${about.time_key} ${view.label}`;
+const dotSize = (cells, room) => Math.max(2.5, Math.min(9, (0.85 * room) / Math.sqrt(cells)));
+const shown = (view, most = MOST) => Math.min(view.positions.rows, most);
+
+function labelColour(code) {
+  if (colouring.only === null) return ownColour(code);
+  return code === colouring.only ? (colours.palette[code] ?? INK) : FADED;
+}
+
+function sampled(view, most = MOST) {
+  const all = `${count(view.total)} cells`;
+  return shown(view, most) < view.total ? `a random ${count(shown(view, most))} of ${all}` : `all ${all}`;
+}
+
+// A trace of the first `most` cells of each view, with the coordinates `dims` as x, y and z.
+function dots(views, dims, size, most = MOST) {
+  const joined = (part, k) => views.flatMap((view) => Array.from(column(view[part], k, most)));
+  const trace = { type: FLAT, mode: "markers", hoverinfo: "skip", marker: { size, line: { width: 0 } } };
+  dims.forEach((d, k) => (trace["xyz"[k]] = joined("positions", d)));
+  if (report.legends.length) {
+    const legend = colouring.legend ?? 0, codes = joined("codes", legend);
+    Object.assign(trace, { hoverinfo: "text", text: codes.map((c) => hoverNames[legend][c] ?? "") });
+    trace.marker.color = codes.map(labelColour);
+  }
+  if (colouring.gene !== null) {
+    const { low, high } = report.genes, k = colouring.gene;
+    const colorscale = colours.ramp.map((colour, n) => [n / (colours.ramp.length - 1), colour]);
+    Object.assign(trace.marker, { color: joined("values", k), colorscale, cmin: low[k], cmax: high[k] });
+  }
+  return trace;
+}
+
+// The cells of a label that is picked out are drawn last, so that the rest do not hide them.
+function raised(trace) {
+  if (colouring.only === null) return [trace];
+  const part = (faded) => {
+    const keep = (values) => values?.filter((_, k) => (trace.marker.color[k] === FADED) === faded);
+    const size = trace.marker.size * (faded ? (trace.z ? 0.4 : 1) : 1.2);
+    const marker = { ...trace.marker, color: keep(trace.marker.color), size };
+    return { ...trace, x: keep(trace.x), y: keep(trace.y), z: keep(trace.z), text: keep(trace.text), marker };
+  };
+  return [part(true), part(false)];
+}
+
+// A slider over the frames. It skips those that it passes while the last is still being drawn.
+function slider(section, show) {
+  const { frames } = report, last = frames.length - 1;
+  const input = element("input", { type: "range", max: last, value: 0, ariaLabel: about.time_key });
+  const marks = element("div", { className: "marks" },
+    ...frames.map((view) => element("span", { className: view.kind, title: when(view) })));
+  const play = element("button", {}, "Play"), output = element("output");
+  find(`#${section} .slider`).append(play, element("div", { className: "track" }, input, marks), output);
+
+  let waiting = false, timer = null;
+  const redraw = () => {
+    const view = frames[input.valueAsNumber];
+    output.replaceChildren(element("b", {}, when(view)), ` ${view.kind}`);
+    return show(view);
+  };
+  const pause = () => {
+    clearInterval(timer);
+    timer = null;
+    play.textContent = "Play";
+  };
+  input.oninput = () => {
+    if (waiting) return;
+    waiting = true;
+    requestAnimationFrame(() => {
+      waiting = false;
+      redraw();
+    });
+  };
+  play.onclick = () => {
+    if (timer !== null) return pause();
+    const moveTo = (stop) => {
+      input.value = stop;
+      input.oninput();
+      if (stop >= last) pause();
+    };
+    play.textContent = "Pause";
+    timer = setInterval(() => waiting || moveTo(input.valueAsNumber + 1), 250);
+    if (input.valueAsNumber === last) moveTo(0);
+  };
+  return redraw;
+}
+
+function tissueSection() {
+  const positions = report.frames.map((view) => view.positions);
+  const size = dotSize(Math.max(...report.frames.map((view) => shown(view))), 400);
+  const seen = report.plane.map((d) => report.axes[d]).join(" and ");
+  return slider("tissue", (view) => {
+    find("#tissue .small").textContent = `Showing ${sampled(view)}, in the input's units. ` +
+      (report.axes.length === 3 ? `Flat figures show ${seen} only. ` : "") +
+      "Drag to zoom; double-click to go back.";
+    return draw("tissue", raised(dots([view], report.plane, size)), panels([""], [positions]));
+  });
+}
+
+function contestSection() {
+  if (report.sweep) {
+    return explainAbsence("contest", "The best setting was fitted again on all slices, so none is " +
+      "left to compare with. To see this figure, fit with its η and λ, and with --hold-out.");
+  }
+  if (!report.contests.length) {
+    return explainAbsence("contest", "No inner slice was held out, so there is no truth to " +
+      "compare with. To check the model, fit three or more slices with --hold-out naming an inner one.");
+  }
+  const chosen = menu("contest", "Held-out slice", report.contests.map(([t]) => when(t)), redraw);
+  function redraw() {
+    const views = report.contests[chosen()], size = dotSize(shown(views[0]), 210);
+    const titles = ["Held out", "Predicted", "Nearest"].map((t, k) => `${t}, ${when(views[k])}`);
+    find("#contest .small").textContent =
+      `From the left: ${views.map((view) => sampled(view)).join("; ")}. The panels zoom together.`;
+    const traces = views.flatMap((v, k) => raised(inPanel(k, dots([v], report.plane, size))));
+    const layout = panels(titles, [views.map((view) => view.positions)]);
+    return draw("contest", traces, { ...layout, uirevision: `slice ${chosen()}` });
+  }
+  return redraw;
+}
+
+function pathsSection() {
+  const { start, positions } = report.paths, stops = report.frames.length;
+  const [x, y] = report.plane.map((d) => column(positions, d));
+  find("#paths .small").textContent =
+    `Showing ${sampled(start)}, coloured as they are at ${when(start)}.`;
+  return () => {
+    const ends = { ...dots([start], [], 6), type: "scatter", x: [], y: [] };
+    const lines = new Map([[FADED, { x: [], y: [] }]]);
+    for (let cell = 0; cell < start.positions.rows; cell++) {
+      const colour = colouring.gene === null ? ends.marker.color[cell] : colours.other;
+      if (!lines.has(colour)) lines.set(colour, { x: [], y: [] });
+      for (const [name, values] of Object.entries({ x, y })) {
+        lines.get(colour)[name].push(...values.subarray(cell * stops, (cell + 1) * stops), null);
+        ends[name].push(values[(cell + 1) * stops - 1]);
+      }
+    }
+    const traces = Array.from(lines, ([color, line]) => (
+      { ...line, mode: "lines", line: { color, width: 1 }, opacity: 0.55, hoverinfo: "skip" }));
+    return draw("paths", [...traces, ...raised(ends)], panels([""], [[positions]]));
+  };
+}
+
+function solidSection() {
+  if (!WEBGL) return explainAbsence("solid", "This figure needs WebGL, which this browser lacks.");
+  const { frames, axes } = report, positions = frames.map((view) => view.positions);
+  const wall = (title, more) => ({ title: { text: plain(title) }, gridcolor: LINE, nticks: 5,
+    zeroline: false, showspikes: false, ...more });
+  const ranges = axes.map((_, d) => extent(positions, d));
+  const widths = ranges.map(([low, high]) => high - low);
+  const [x, y, z = 0.9] = widths.map((width) => width / Math.max(...widths));
+  const scene = { aspectratio: { x, y, z }, camera: { eye: { x: 1.15, y: -1.35, z: 0.75 } } };
+  axes.forEach((name, d) => (scene[`${"xyz"[d]}axis`] = wall(name, { range: ranges[d] })));
+  const show = (trace) => draw("solid", raised({ ...trace, type: "scatter3d" }),
+    { scene: structuredClone(scene), margin: { l: 0, r: 0, t: 0, b: 0 } });
+
+  if (axes.length === 3) {
+    find("#solid p").textContent = "The tissue with all three coordinates. Drag to turn it.";
+    return slider("solid", (view) => {
+      find("#solid .small").textContent = `Showing ${sampled(view)}.`;
+      return show(dots([view], [0, 1, 2], 2.5));
+    });
+  }
+  const most = Math.floor(SOLID_CELLS / frames.length);
+  scene.zaxis = wall(about.time_key);
+  find("#solid p").textContent = "The measured and predicted slices, stacked in order. Drag to " +
+    "turn the stack, and pick out a label to follow it through.";
+  find("#solid .small").textContent = `Showing up to ${count(shown(frames[0], most))} cells of ` +
+    `each of ${frames.length} slices, at random. The height is not to scale.`;
+  const heights = frames.flatMap((view) => Array(shown(view, most)).fill(view.time));
+  return () => show({ ...dots(frames, [0, 1], 2, most), z: heights });
+}
+
+function alignmentSection() {
+  const { alignment } = report;
+  if (!alignment) return explainAbsence("alignment", "The slices were used as they lie (--align none).");
+  find("#alignment p").textContent = (about.align === "keep"
+    ? "The tissue's overall turn and shift are taken out before cells are matched, and put back in every prediction. "
+    : "Each slice is brought into the frame of the first, where all predictions lie. ") +
+    "On the right, the two outlines should agree.";
+  const pairs = alignment.pairs.map((k) => [alignment.slices[k], alignment.slices[k + 1]]);
+  const chosen = menu("alignment", "Slices", pairs.map(([a, b]) => `${a.label} and ${b.label}`), redraw);
+  function redraw() {
+    const pair = pairs[chosen()], sides = ["before", "after"];
+    find("#alignment .swatches").replaceChildren(
+      ...pair.map((slice, k) => element("span", {}, swatch(colours.pair[k]), when(slice))));
+    find("#alignment .small").textContent = `Into the first slice's frame, ${when(pair[1])} is ` +
+      `${pair[1].motion}. Showing up to ${count(Math.min(alignment.most, MOST))} cells of each, at random.`;
+    const traces = sides.flatMap((side, panel) => pair.map((slice, k) => {
+      const [x, y] = report.plane.map((d) => column(slice[side], d, MOST));
+      const marker = { color: colours.pair[k], size: dotSize(x.length, 220), opacity: 0.6 };
+      return inPanel(panel, { type: FLAT, mode: "markers", hoverinfo: "skip", x, y, marker });
+    }));
+    const positions = sides.map((side) => pair.map((slice) => slice[side]));
+    const layout = panels(["As given", "Aligned"], positions, { linked: false });
+    return draw("alignment", traces, { ...layout, uirevision: `pair ${chosen()}` });
+  }
+  return redraw;
+}

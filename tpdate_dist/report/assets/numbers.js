@@ -1,0 +1,109 @@
+// The tables and curves.
+
+const item = (text) => element("li", {}, text);
+const cells = (...texts) => texts.map((text) => element("td", {}, text));
+
+function fillTable(section, titles, rows) {
+  const head = element("thead", {}, element("tr", {}, ...titles.map((t) => element("th", {}, t))));
+  find(`#${section} .table`).replaceChildren(element("table", {}, head, element("tbody", {}, ...rows)));
+}
+
+function transitionsSection() {
+  const tables = report.transitions;
+  if (!tables.length) {
+    return explainAbsence("transitions", "This needs a column of up to 1,000 cell types. " +
+      "Name one with --label-key when fitting.");
+  }
+  const chosen = menu("transitions", "Table", tables.map((t) => `${t.key}, ${t.earlier} → ${t.later}`), redraw);
+  function redraw() {
+    const { key, earlier, later, rows, columns, shares } = tables[chosen()];
+    const flat = column(shares, 0), width = columns.length;
+    const z = rows.map((_, r) => Array.from(flat.subarray(r * width, (r + 1) * width)));
+    const text = z.map((row, r) =>
+      row.map((share, c) => plain(`${rows[r]} → ${columns[c]}: ${(100 * share).toFixed(1)}%`)));
+    const names = (label, all, more) => axis(`${key} at ${about.time_key} ${label}`, {
+      tickvals: range(all.length), showgrid: false, showline: false, ticks: "", fixedrange: true,
+      ticktext: all.map((name) => plain(name.length > 28 ? `${name.slice(0, 27)}…` : name)), ...more,
+    });
+    const { total } = report.legends.find((legend) => legend.key === key);
+    find("#transitions .small").textContent = "From all cells; each row sums to 100%." +
+      (rows.length < total ? ` Showing the ${rows.length} commonest of ${count(total)} types.` : "");
+    const size = { height: Math.max(320, 190 + 22 * rows.length), width: 420 + 30 * Math.max(width, 5) };
+    find("#transitions .plot").style.cssText = `height: ${size.height}px; max-width: ${size.width}px`;
+    const heat = {
+      type: "heatmap", z, text, hoverinfo: "text", zmin: 0, zmax: 1, xgap: 1, ygap: 1,
+      colorscale: [[0, "#f4f6f8"], [0.25, "#a3c8e4"], [1, "#0d4a7a"]],
+      colorbar: { thickness: 12, outlinewidth: 0, tickformat: ".0%", len: 170, lenmode: "pixels" },
+    };
+    Plotly.purge(find("#transitions .plot"));
+    return draw("transitions", [heat], {
+      xaxis: names(later, columns, { tickangle: -45 }),
+      yaxis: names(earlier, rows, { autorange: "reversed" }),
+      margin: { l: 60, r: 10, t: 30, b: 60 },
+    });
+  }
+  return redraw;
+}
+
+function scoresSection() {
+  if (!report.scores.length) return explainAbsence("scores", "There is no held-out slice to score on.");
+  const chosen = menu("scores", "Held-out slice", report.scores.map(when), redraw);
+  const badness = { lower: (v) => v, higher: (v) => -v, "near 1": (v) => Math.abs(v - 1) };
+  function redraw() {
+    const { records, verdict } = report.scores[chosen()];
+    const rows = report.metrics.map(({ name, title, about: meaning, best }) => {
+      const known = records.map((record) => record[name]).filter(Number.isFinite);
+      const least = Math.min(...known.map(badness[best])), longest = Math.max(...known) || 1;
+      const scores = records.map(({ method, [name]: value }) => {
+        const cell = element("td", { className: method === about.method ? "ours" : "" }, figure(value));
+        if (!Number.isFinite(value)) return cell;
+        cell.classList.toggle("best", best !== "near 1" && badness[best](value) === least);
+        cell.append(element("div", { className: "bar", style: `width: ${(100 * value) / longest}%` }));
+        return cell;
+      });
+      const note = element("span", { className: "small" }, `${meaning}; ${best} is better`);
+      return element("tr", {}, element("th", {}, title, note), ...scores);
+    });
+    fillTable("scores", ["", ...records.map((record) => record.method)], rows);
+    find("#scores .verdict").replaceChildren(...verdict.map(item));
+  }
+  return redraw;
+}
+
+function sweepSection() {
+  if (!report.sweep) return find("#sweep").remove();
+  const { picture, rows, settings } = report.sweep;
+  find("#sweep img").src = picture;
+  find("#sweep .small").textContent = `Listing ${rows.length} of ${settings} settings, the best first.`;
+  fillTable("sweep", ["η", "λ", ...report.metrics.map((metric) => metric.title), ""], rows.map((row) => {
+    const numbers = [row.eta, row.lam, ...report.metrics.map(({ name }) => row[name])].map(figure);
+    const flaw = row.status === "finished" ? "keeps too little variance" : row.status;
+    const state = [row.best && "best", !row.eligible && flaw].filter(Boolean).join(", ");
+    return element("tr", { className: row.best ? "ours" : "" }, ...cells(...numbers, state));
+  }));
+}
+
+function convergenceSection() {
+  const { solves, loss } = report, named = solves.length > 1 && solves.length <= 8;
+  fillTable("convergence", ["Plan", "Stopped", "Cost", "Gap", "Bound", "Marginal error", "Edges"],
+    solves.map((s) => element("tr", {}, ...cells(s.pair, s.reason, figure(s.objectives.at(-1)),
+      s.gap === null ? "–" : `${(100 * s.gap).toFixed(2)}%`, s.bound, figure(s.marginal_error), count(s.edges)))));
+  const traces = solves.map((solve, k) => ({
+    x: solve.objectives.map((_, round) => round + 1), y: solve.objectives, mode: "lines+markers",
+    name: plain(solve.pair), text: plain(solve.pair), hoverinfo: "text+y", marker: { size: 4 },
+    line: { color: named ? colours.palette[k] : ACCENT, width: 1.5 },
+  }));
+  traces.push(inPanel(1, { x: loss.steps, y: loss.values, mode: "lines", showlegend: false,
+    hoverinfo: "x+y", line: { color: INK, width: 1.5 } }));
+  const rounds = Math.max(...solves.map((solve) => solve.objectives.length));
+  const wide = Math.max(...loss.values) > 10 * Math.min(...loss.values);
+  return () => draw("convergence", traces, {
+    xaxis: axis("Frank-Wolfe round", { domain: [0, 0.45], dtick: Math.ceil(rounds / 8) }),
+    yaxis: axis("Cost"),
+    xaxis2: axis("Training step", { domain: [0.55, 1], anchor: "y2" }),
+    yaxis2: axis("Loss", { anchor: "x2", ...(wide && { type: "log", dtick: 1, exponentformat: "power" }) }),
+    showlegend: named,
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    margin: { l: 60, r: 10, t: 25, b: 45 },
+  });
+}
