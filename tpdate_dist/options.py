@@ -30,11 +30,15 @@ def flag(name: str) -> str:
 
 
 def convert(declared: Field[Any], value: Any) -> Any:
-    kind = declared.metadata["kind"]
+    return checked(declared.name, declared.metadata["kind"], value)
+
+
+def checked(name: str, kind: Kind, value: Any) -> Any:
+    """The clean `value` of the option `name`, or an InputError."""
     try:
         return kind.read(value)
     except (TypeError, ValueError):
-        raise InputError(f"{flag(declared.name)} is {value!r}. Give {kind.wanted}.") from None
+        raise InputError(f"{flag(name)} is {value!r}. Give {kind.wanted}.") from None
 
 
 def choice(*names: str) -> Kind:
@@ -42,6 +46,16 @@ def choice(*names: str) -> Kind:
         return names[names.index(value)]
 
     return Kind(read, "one of " + ", ".join(names), "{" + ",".join(names) + "}")
+
+
+def choices(*names: str) -> Kind:
+    """Any of `names`, kept once each and in the order given."""
+    one = choice(*names)
+
+    def read(value: Any) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(_several(one.read)(value)))
+
+    return Kind(read, "one or more of " + ", ".join(names), one.metavar, many=True)
 
 
 def _number(value: Any, *, least: float = -math.inf, strict: bool = False) -> float:
@@ -82,6 +96,12 @@ def _lagrangian(value: Any) -> Any:
     raise ValueError(value)
 
 
+def _function(value: Any) -> Any:
+    if isinstance(value, str) or callable(value):
+        return value
+    raise ValueError(value)
+
+
 def _items(value: Any) -> Iterable[Any]:
     return value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
@@ -116,3 +136,4 @@ WEIGHT_MAP = Kind(
     many=True,
 )
 LAGRANGIAN = Kind(_lagrangian, "a Lagrangian, or its name as module:attribute", "MODULE:NAME")
+FUNCTION = Kind(_function, "a function, or its name as module:function", "MODULE:NAME")

@@ -12,6 +12,9 @@ from tpdate_dist.errors import InputError
 from tpdate_dist.options import option
 
 METHODS = ("tpdate", "ot-cfm", "gw-cfm", "fgw-cfm", "qot-straight")
+# The methods that couple by the action of the Lagrangian. They differ only in their paths.
+QOT_METHODS = ("tpdate", "qot-straight")
+FLOWS = ("pair", "interaction")
 
 Time = float | str
 
@@ -100,6 +103,16 @@ class Settings:
 
     steps: int = option(3000, kinds.COUNT, "train", "training steps")
     batch_size: int = option(256, kinds.COUNT, "train", "pairs in a step, over all workers")
+    flow: tuple[str, ...] = option(
+        (), kinds.choices(*FLOWS), "train", "fields to learn besides the particle field"
+    )
+    self_driven: Any = option(
+        None,
+        kinds.FUNCTION,
+        "train",
+        "b(states, times), on top of which the interaction is learned "
+        "(default: the particle field)",
+    )
 
     engine: str = option("auto", kinds.choice("auto", "local", "ray"), None, "where to compute")
     address: str | None = option(None, kinds.TEXT, None, "address of a running Ray cluster")
@@ -135,6 +148,10 @@ class Settings:
                 "--eta and --lam weigh the default Lagrangian, which --lagrangian replaces. "
                 "Give the weights to that Lagrangian instead."
             )
+        if self.self_driven is not None and "interaction" not in self.flow:
+            raise InputError(
+                "--self-driven is what an interaction is learned on top of. Add --flow interaction."
+            )
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Self:
@@ -159,10 +176,10 @@ class Settings:
     def to_json(self) -> dict[str, Any]:
         """What is kept of the settings: no credentials, and only the name of a user's code."""
         document = {field.name: getattr(self, field.name) for field in fields(self)}
-        if self.lagrangian is not None:
-            # A default repr has the object's address, which differs in each process.
-            text = self.lagrangian if isinstance(self.lagrangian, str) else repr(self.lagrangian)
-            document["lagrangian"] = re.sub(r" at 0x[0-9a-f]+", "", text)
+        for name in ("lagrangian", "self_driven"):
+            if (code := document[name]) is not None and not isinstance(code, str):
+                # A default repr has the object's address, which differs in each process.
+                document[name] = re.sub(r" at 0x[0-9a-f]+", "", repr(code))
         if self.tracking_uri and self.tracking_uri.startswith("sqlite:///"):
             database = os.path.abspath(self.tracking_uri.removeprefix("sqlite:///"))
             document["tracking_uri"] = f"sqlite:///{database}"
@@ -172,8 +189,9 @@ class Settings:
         return document
 
     def of_stage(self, stage: str) -> dict[str, Any]:
-        """The options that `stage` is the first to depend on."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.metadata["stage"] == stage}
+        """The options that `stage` is the first to depend on, as `to_json` gives them."""
+        document = self.to_json()
+        return {f.name: document[f.name] for f in fields(self) if f.metadata["stage"] == stage}
 
 
 def without_credentials(text: str) -> str:

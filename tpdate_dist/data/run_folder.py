@@ -20,12 +20,12 @@ from tpdate_dist.errors import InputError
 FORMAT = "tpdate-dist run"
 VERSION = 1
 MANIFEST = "run.json"
-STAGES = ("prepare", "align", "couple", "train", "evaluate")
+STAGES = ("prepare", "align", "couple", "train", "pair", "interaction", "evaluate")
 
 _RECORD = "stage.json"
 _FINGERPRINT = "[0-9a-f]{16}"
 _STAGE_FOLDER = re.compile(f"({'|'.join(STAGES)})-{_FINGERPRINT}")
-_LITTER = re.compile(r"\.lock|\.DS_Store|run\.json\.\w+\.partial")
+_LITTER = re.compile(r"\.lock|\.DS_Store|\w+\.json\.\w+\.partial")
 
 
 def fingerprint(*parts: Any) -> str:
@@ -73,14 +73,20 @@ class Stage:
 
 def check_destination(root: str) -> None:
     """Refuse a place that holds anything but a run that this version can write to."""
+    if storage.exists(storage.join(root, MANIFEST)):
+        read_manifest(root)
+    else:
+        check_empty(root, "a run folder")
+
+
+def check_empty(root: str, wanted: str) -> None:
+    """Refuse a file, or a folder that holds more than litter, for not being what is `wanted`."""
     fs, path = storage.filesystem(root)
     if fs.isfile(path):
         raise InputError(f"{root} is a file. Give --out the name of a folder.")
-    if storage.exists(storage.join(root, MANIFEST)):
-        read_manifest(root)
-    elif others := [name for name in _names(root) if not _LITTER.fullmatch(name)]:
+    if others := [name for name in _names(root) if not _LITTER.fullmatch(name)]:
         raise InputError(
-            f"{root} is not a run folder, and holds {len(others)} other item(s), such as "
+            f"{root} is not {wanted}, and holds {len(others)} other item(s), such as "
             f"{others[0]!r}. Give --out a new or empty folder."
         )
 
@@ -126,7 +132,7 @@ def read_manifest(root: str) -> dict[str, Any]:
             f"{root} has run format {manifest.get('version')}, and this version reads format "
             f"{VERSION}. Upgrade to a newer tpdate-dist."
         )
-    _refuse_outward_links(root)
+    refuse_outward_links(root)
     return manifest
 
 
@@ -154,7 +160,7 @@ def _names(root: str) -> list[str]:
     return sorted(entry.rpartition("/")[2] for entry in inside)
 
 
-def _refuse_outward_links(root: str) -> None:
+def refuse_outward_links(root: str) -> None:
     """A folder from someone else must not make us read or overwrite files outside it."""
     if storage.is_remote(root):
         return

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from tpdate_dist.arrays import Floats
+from tpdate_dist.errors import InputError
 
 Velocity = Callable[[Floats, float], Floats]
 
@@ -28,6 +29,8 @@ def carry(
     The velocity may jump at the `knots`, so each stretch between them gets `steps` steps of its
     own. A method of a trained field brings that field's knots.
     """
+    if steps < 1:
+        raise InputError(f"steps is {steps}. Give 1 or more.")
     knots = _knots_of(velocity) if knots is None else knots
     grid = list(_grid(float(t_from), float(t_to), knots, steps))
     carried = np.empty(states.shape, np.result_type(states, np.float32))

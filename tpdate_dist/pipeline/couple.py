@@ -18,7 +18,7 @@ from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.settings import Settings
+from tpdate_dist.settings import QOT_METHODS, Settings
 from tpdate_dist.tissue.growth import estimate_growth
 
 
@@ -27,6 +27,7 @@ def couple(place: Workplace, settings: Settings, prepared: Stage, aligned: Stage
     options = settings.of_stage("couple") | {
         "lagrangian": lagrangian.identify(settings),
         "modalities": settings.modalities,
+        "method": "tpdate" if settings.method in QOT_METHODS else settings.method,
     }
     stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
     if not stage.finished:
@@ -90,7 +91,8 @@ def _solver_options(settings: Settings) -> SolverOptions:
         tolerance=settings.tolerance,
         neighbours=settings.neighbours,
         rounds=settings.rounds,
-        paper=settings.preset == "paper",
+        # The paper's edges are neighbours in expression, which is not what a baseline minimises.
+        paper=settings.preset == "paper" and settings.method in QOT_METHODS,
         seed=settings.seed,
     )
 

@@ -1,8 +1,9 @@
 """The stages in order, from the inputs to a committed run folder."""
 
 import os
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -16,6 +17,7 @@ from tpdate_dist.pipeline.align import align
 from tpdate_dist.pipeline.bars import progress_bars
 from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.couple import couple
+from tpdate_dist.pipeline.further_flows import learn_flows, load_function
 from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.tracking import open_tracker
@@ -26,34 +28,16 @@ from tpdate_dist.settings import Settings
 
 def fit(data: Any, root: str, settings: Settings) -> Run:
     """Do whichever stages `root` lacks, and make them its model."""
-    with explaining_write_errors(root):
+    with explaining_write_errors(root), ExitStack() as stack:
         run_folder.check_destination(root)
+        if settings.self_driven is not None:
+            load_function(settings.self_driven)
         inputs = check_inputs(data, settings)
-        with lock.writing(root) as check_lock:
-            return _fit(inputs, _files(data), root, settings, check_lock)
-
-
-def _files(data: Any) -> list[str]:
-    given = data if isinstance(data, list | tuple) else [data]
-    return [storage.absolute(item) for item in given if isinstance(item, str | os.PathLike)]
-
-
-def _fit(
-    inputs: Inputs, files: list[str], root: str, settings: Settings, check_lock: Callable[[], None]
-) -> Run:
-    folder_id = run_folder.claim(root)["id"]
-    cells = max(piece.cells for piece in inputs.slices if not piece.held_out)
-    with ExitStack() as stack:
+        check_lock = stack.enter_context(lock.writing(root))
+        folder_id = run_folder.claim(root)["id"]
         tracker = stack.enter_context(open_tracker(settings.tracking_uri, root))
+        place = stack.enter_context(open_workplace(data, inputs, root, settings))
 
-        @cache
-        def engine() -> Engine:
-            started = stack.enter_context(open_engine(settings, cells))
-            started.check_storage(root, files)
-            return started
-
-        bars = stack.enter_context(progress_bars(settings.quiet))
-        place = Workplace(root, engine, publishing(bars))
         prepared = prepare(place, settings, inputs)
         aligned = align(place, settings, prepared)
         tracked = records.start(tracker, settings, aligned, folder_id)
@@ -61,9 +45,31 @@ def _fit(
         records.log_coupling(tracked, coupled)
         trained = train(place, settings, prepared, aligned, coupled)
         run = Run(settings, prepared, aligned, coupled, trained, folder_id)
+        run = replace(run, flows=learn_flows(place, run, tracked))
         records.log_training(tracked, run)
 
         check_lock()
         run_folder.commit(root, run.kept(), settings=settings.to_json(), written_by=__version__)
         run_folder.prune(root)
     return run
+
+
+@contextmanager
+def open_workplace(data: Any, inputs: Inputs, root: str, settings: Settings) -> Iterator[Workplace]:
+    """With progress bars, and an engine that starts only if a stage asks for it."""
+    cells = max(piece.cells for piece in inputs.slices if not piece.held_out)
+    with ExitStack() as stack:
+
+        @cache
+        def engine() -> Engine:
+            started = stack.enter_context(open_engine(settings, cells))
+            started.check_storage(root, _files(data))
+            return started
+
+        bars = stack.enter_context(progress_bars(settings.quiet))
+        yield Workplace(root, engine, publishing(bars))
+
+
+def _files(data: Any) -> list[str]:
+    given = data if isinstance(data, list | tuple) else [data]
+    return [storage.absolute(item) for item in given if isinstance(item, str | os.PathLike)]

@@ -34,12 +34,14 @@ def build(settings: Settings, weights: Weights, slices: Slices) -> Choice:
 
 def identify(settings: Settings) -> str | None:
     """A digest that changes with the values or the source code of the user's Lagrangian."""
-    if settings.lagrangian is None:
-        return None
-    lagrangian = resolve(settings.lagrangian)
-    digest = hashlib.sha256(cloudpickle.dumps(lagrangian))
+    return None if settings.lagrangian is None else digest(resolve(settings.lagrangian))
+
+
+def digest(code: object) -> str:
+    """Of a function or an object, with the source of its class and of its attributes."""
+    found = hashlib.sha256(cloudpickle.dumps(code))
     # What can be imported is pickled by name alone.
-    for part in (type(lagrangian), *getattr(lagrangian, "__dict__", {}).values()):
+    for part in (code, type(code), *getattr(code, "__dict__", {}).values()):
         with suppress(OSError, TypeError):
-            digest.update(inspect.getsource(part).encode())
-    return digest.hexdigest()
+            found.update(inspect.getsource(part).encode())
+    return found.hexdigest()

@@ -1,5 +1,6 @@
-"""A finished fit: its settings and its four stages."""
+"""A finished fit: its settings and its stages."""
 
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -15,7 +16,7 @@ from tpdate_dist.errors import InputError
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.couple import growth_url, plan_url
 from tpdate_dist.pipeline.prepare import read_slices
-from tpdate_dist.settings import Settings
+from tpdate_dist.settings import FLOWS, Settings
 
 if TYPE_CHECKING:
     from tpdate_dist.flow.field import Field
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 class Run:
     """The stages may lie under different roots, as when the trials of a sweep share the first two.
 
-    `id` tells the run folders apart that log to one MLflow server.
+    `id` tells the run folders apart that log to one MLflow server. `flows` are the stages of
+    the pair field and of the interaction, where those were learned.
     """
 
     settings: Settings
@@ -34,6 +36,7 @@ class Run:
     coupled: Stage
     trained: Stage
     id: str = ""
+    flows: tuple[Stage, ...] = ()
 
     @classmethod
     def load(cls, root: str) -> Self:
@@ -44,7 +47,13 @@ class Run:
         if not isinstance(stored := manifest.get("settings"), dict):
             raise InputError(f"{root}/{run_folder.MANIFEST} has no settings. Fit again.")
         known = {f.name: stored[f.name] for f in fields(Settings) if f.name in stored}
-        return cls(Settings(**known), prepared, aligned, coupled, trained, str(manifest.get("id")))
+        flows = []
+        for name in FLOWS:
+            # Everything else works without them.
+            with suppress(InputError):
+                flows.append(run_folder.read_stage(root, manifest, name))
+        folder_id = str(manifest.get("id"))
+        return cls(Settings(**known), prepared, aligned, coupled, trained, folder_id, tuple(flows))
 
     @property
     def root(self) -> str:
@@ -52,7 +61,7 @@ class Run:
 
     @property
     def stages(self) -> list[Stage]:
-        return [self.prepared, self.aligned, self.coupled, self.trained]
+        return [self.prepared, self.aligned, self.coupled, self.trained, *self.flows]
 
     @property
     def fingerprint(self) -> str:
@@ -74,7 +83,7 @@ class Run:
         return Stage.find(self.root, "evaluate", self.fingerprint)
 
     def kept(self) -> list[Stage]:
-        """The four stages, and the scores if there are any."""
+        """The stages of the fit, and the scores if there are any."""
         return [stage for stage in (*self.stages, self.evaluation()) if stage.finished]
 
     def states(self, index: int) -> Floats:

@@ -1,9 +1,11 @@
 """Stage 4: one velocity field over all the plans."""
 
 import time
+from dataclasses import replace
 
 from tpdate_dist.data import storage
 from tpdate_dist.data.run_folder import Stage, fingerprint
+from tpdate_dist.flow.options import Base, TrainOptions
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.couple import plan_url
@@ -11,17 +13,31 @@ from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.settings import Settings
 
+# These shape the further fields, each of which is a stage of its own.
+_FURTHER = ("flow", "self_driven")
+
 
 def train(
     place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, coupled: Stage
 ) -> Stage:
-    key = fingerprint(coupled.fingerprint, settings.of_stage("train"))
+    options = {k: v for k, v in settings.of_stage("train").items() if k not in _FURTHER}
+    key = fingerprint(coupled.fingerprint, settings.method, options)
     stage = Stage.find(place.root, "train", key)
-    if stage.finished:
-        return stage
+    return stage if stage.finished else learn(place, settings, prepared, aligned, coupled, stage)
+
+
+def learn(
+    place: Workplace,
+    settings: Settings,
+    prepared: Stage,
+    aligned: Stage,
+    coupled: Stage,
+    stage: Stage,
+    base: Base | None = None,
+) -> Stage:
+    """Train the field that `stage` is named for, and finish the stage."""
     # Torch takes seconds to import, which a refusal or a finished fit should not wait for.
     from tpdate_dist.cluster.train import TrainJob, train_flow
-    from tpdate_dist.flow.training import TrainOptions
 
     engine = place.engine()
     start = time.perf_counter()
@@ -38,11 +54,13 @@ def train(
             seed=settings.seed,
             paper=settings.preset == "paper",
             blocks=tuple(slices.modalities.values()),
+            kind="particle" if stage.name == "train" else stage.name,
+            base=base,
         ),
         device=settings.device,
         scratch=stage.path("scratch"),
     )
-    trained = train_flow(engine, job, place.progress)
+    trained = train_flow(engine, job, lambda step: place.progress(replace(step, stage=stage.name)))
     storage.write_arrays(stage.path("weights"), trained.weights)
     storage.write_array(stage.path("losses"), trained.losses)
     last_tenth = trained.losses[-max(len(trained.losses) // 10, 1) :]

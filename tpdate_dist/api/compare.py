@@ -1,0 +1,64 @@
+"""Comparing methods over seeds."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from tpdate_dist import options as kinds
+from tpdate_dist.data import storage
+from tpdate_dist.errors import InputError
+from tpdate_dist.pipeline import compare as pipeline
+from tpdate_dist.pipeline.over_seeds import conclusions, summarise
+from tpdate_dist.pipeline.score import ALL_METRICS
+from tpdate_dist.settings import METHODS, Settings
+
+
+def compare(
+    data: Any,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    methods: Sequence[str] = METHODS,
+    seeds: int = 5,
+    metrics: Sequence[str] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit each of `methods` with `seeds` seeds, and score it on the held-out slices.
+
+    `options` are those of `fit`, and must name `hold_out`. The seeds count up from `seed`. A
+    `lagrangian` serves tpdate and qot-straight. In `out`, the same call again resumes, and further
+    methods or seeds add to what is there.
+
+    Returns a row for each held-out time and method, the trivial baselines included, with
+    `<score>_mean` and `<score>_std`. `attrs["scores"]` has each seed's records, and
+    `attrs["verdict"]` sentences on the first method against the others.
+    """
+    if "method" in options:
+        raise InputError("A comparison fits several methods. Give methods instead of method.")
+    settings = Settings.from_options(options)
+    if settings.flow:
+        raise InputError("A comparison scores only the particle field. Drop --flow.")
+    count = kinds.checked("seeds", kinds.COUNT, seeds)
+    design = pipeline.Design(
+        methods=_names("methods", methods, METHODS),
+        seeds=range(settings.seed, settings.seed + count),
+        metrics=_names("metrics", ALL_METRICS if metrics is None else metrics, ALL_METRICS),
+    )
+    with ExitStack() as stack:
+        if out is None:
+            out = stack.enter_context(tempfile.TemporaryDirectory(prefix="tpdate-"))
+            settings = replace(settings, tracking_uri=settings.tracking_uri or "none")
+        scores = pipeline.compare(data, storage.absolute(out), settings, design).scores
+    table = summarise(scores)
+    table.attrs = {"scores": scores, "verdict": conclusions(scores)}
+    return table
+
+
+def _names(option: str, given: Any, known: Sequence[str]) -> tuple[str, ...]:
+    if not (names := kinds.checked(option, kinds.choices(*known), given)):
+        raise InputError(f"--{option} is empty. Give one or more of {', '.join(known)}.")
+    return names

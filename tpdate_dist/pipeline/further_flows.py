@@ -1,0 +1,84 @@
+"""The optional stages after training: the pair field and the interaction."""
+
+from typing import Any
+
+import numpy as np
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.data import storage
+from tpdate_dist.data.run_folder import Stage, fingerprint
+from tpdate_dist.errors import InputError
+from tpdate_dist.flow.options import Base
+from tpdate_dist.lagrangians.resolve import load
+from tpdate_dist.pipeline.lagrangian import digest
+from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.tracking import TrackedRun
+from tpdate_dist.pipeline.train import learn
+from tpdate_dist.pipeline.user_frame import Function, InCommonFrame, UserFrame
+from tpdate_dist.pipeline.workplace import Workplace
+
+_PROBE = "self_driven"
+_PROBED_CELLS = 32
+
+
+def learn_flows(place: Workplace, run: Run, tracked: TrackedRun) -> tuple[Stage, ...]:
+    """A finished stage for each field that the settings' `flow` names."""
+    stages = tuple(_learn(place, run, name) for name in run.settings.flow)
+    for stage in stages:
+        tracked.log(stage.folder, [(f"{stage.name}/loss", stage.summary["loss"], 0)])
+    return stages
+
+
+def load_function(given: Any) -> Function:
+    """A function, or the one named "module:function", which this imports."""
+    function = load(given) if isinstance(given, str) else given
+    if not callable(function):
+        raise InputError(f"--self-driven is {given!r}. Give a function b(states, times).")
+    return function
+
+
+def trained_base(run: Run, interaction: Stage, given: Any = None) -> Base:
+    """The b that `interaction` was learned on. A name that the run holds is never imported."""
+    if not storage.exists(interaction.path(_PROBE)):
+        if given is not None:
+            raise InputError(
+                "This interaction was learned on top of the particle field. Drop self_driven, or "
+                "fit again with it."
+            )
+        return storage.read_arrays(run.trained.path("weights"))
+    if given is None and not callable(given := run.settings.self_driven):
+        raise InputError(
+            f"This interaction was learned on top of {given!r}, and a run folder runs no code. "
+            "Pass that function, or its name, as self_driven."
+        )
+    base = InCommonFrame(load_function(given), UserFrame.of(run))
+    wanted = storage.read_array(interaction.path(_PROBE))
+    if np.abs(_probe(run, base) - wanted).max() > 1e-4 * np.abs(wanted).max() + 1e-12:
+        raise InputError(
+            "self_driven gives other velocities than the function that this interaction was "
+            f"learned on top of, {run.settings.self_driven!r}. Pass that one, or fit again."
+        )
+    return base
+
+
+def _learn(place: Workplace, run: Run, name: str) -> Stage:
+    given = run.settings.self_driven if name == "interaction" else None
+    function = None if given is None else load_function(given)
+    key = fingerprint(run.trained.fingerprint, name, function and digest(function))
+    stage = Stage.find(place.root, name, key)
+    if stage.finished:
+        return stage
+    base: Base | None = None
+    if function is not None:
+        base = InCommonFrame(function, UserFrame.of(run))
+        storage.write_array(stage.path(_PROBE), _probe(run, base))
+    elif name == "interaction":
+        base = storage.read_arrays(run.trained.path("weights"))
+    return learn(place, run.settings, run.prepared, run.aligned, run.coupled, stage, base)
+
+
+def _probe(run: Run, base: Function) -> Floats:
+    """b at a few cells and times, by which the function is recognised without its code."""
+    cells, fitted = run.states(0), run.slices.fitted
+    rows = np.linspace(0, len(cells) - 1, _PROBED_CELLS).astype(int)
+    return base(cells[rows], np.linspace(fitted[0].time, fitted[-1].time, _PROBED_CELLS))
