@@ -4,9 +4,10 @@ from importlib.metadata import version
 import tpdate_dist as tpd
 
 
-def test_every_public_name_resolves_and_no_submodule_shadows_it():
-    assert all(callable(getattr(tpd, name)) for name in tpd.__all__)
-    assert not set(tpd.__all__) & {module.name for module in pkgutil.iter_modules(tpd.__path__)}
+def test_every_public_name_resolves_and_no_submodule_shadows_a_function():
+    modules = {module.name for module in pkgutil.iter_modules(tpd.__path__)}
+    for name in tpd.__all__:
+        assert callable(getattr(tpd, name)) != (name in modules), name
     assert not hasattr(tpd, "no_such_name")
 
 

@@ -28,10 +28,7 @@ class DenseProgram:
         self._vertex = self.plan
         self.objective = self.gradient_error = 0.0
 
-        count = grid.atoms // 4
-        first = stratified(self._a, count, self._rng)
-        second = self._rng.permutation(stratified(self._b, count, self._rng))
-        self._linearise(Atoms(rows[first], cols[second], np.full(count, 1 / count)))
+        self._linearise(self._independent())
 
     def vertex(self) -> float:
         self._origin, self._vertex = self.plan, self._solve()[0]
@@ -67,6 +64,16 @@ class DenseProgram:
         """f and g for the cost −⟨u_i, v_j⟩, which is the gradient without its constants."""
         g = self._solve()[1]
         return (self.cost - g).min(axis=1) - self._constants[0], g - self._constants[1]
+
+    def _independent(self) -> Atoms:
+        """The plan a ⊗ b: all of it if that is little, or else a sample."""
+        shape, count = self.plan.shape, self._grid.atoms // 2
+        if shape[0] * shape[1] <= 2 * self._grid.atoms:
+            first, second = np.indices(shape).reshape(2, -1)
+            return Atoms(self._rows[first], self._cols[second], self._a[first] * self._b[second])
+        first = stratified(self._a, count, self._rng)
+        second = self._rng.permutation(stratified(self._b, count, self._rng))
+        return Atoms(self._rows[first], self._cols[second], np.full(count, 1 / count))
 
     def _linearise(self, atoms: Atoms) -> None:
         problem, grid = self._problem, self._grid

@@ -1,0 +1,75 @@
+import re
+import shlex
+from dataclasses import fields
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pytest
+
+import tpdate_dist as tpd
+from tpdate_dist.cli import COMMANDS, main
+from tpdate_dist.options import flag
+from tpdate_dist.settings import Settings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_examples(page):
+    """Run the page's `tpdate` commands and Python blocks in order, and return the variables."""
+    variables = {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        if language == "python":
+            exec(code, variables)
+        for line in code.splitlines():
+            if line.startswith("tpdate "):
+                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    return variables
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = run_examples(ROOT / "docs" / "tutorial.md")
+    assert variables["quarter"].n_obs == 800
+    assert variables["plan"].sum() == pytest.approx(1)
+    assert set(anndata.read_h5ad("between.h5ad").obs["time"]) == {0.25, 0.75}
+    assert Path("slices.png").is_file()
+    assert Path("run/report.html").is_file()
+
+
+def test_the_readme(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(Settings.__init__.__kwdefaults__, "steps", 20)
+    adata = tpd.simulate("tissue", cells=100)
+    adata.X = np.random.default_rng(0).poisson(np.exp(adata.X / 2 + 1)).astype(np.float32)
+    adata.obs["day"] = adata.obs.pop("time").astype(float).map({0: 2, 0.5: 5, 1: 10})
+    adata.write_h5ad("slices.h5ad")
+
+    variables = run_examples(ROOT / "README.md")
+    assert set(anndata.read_h5ad("between.h5ad").obs["day"]) == {3.5, 7}
+    assert list(variables["day_7"].var_names) == list(adata.var_names)
+
+
+def test_the_reference_names_the_whole_public_surface():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    names = [f"tpdate {command}" for command in COMMANDS]
+    names += [f"`{flag(field.name)}" for field in fields(Settings)]
+    names += [f"tpd.{name}" for name in tpd.__all__]
+    names += [f"model.{name}" for name in vars(tpd.Model) if not name.startswith("_")]
+    assert [name for name in names if name not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    broken = []
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text("utf-8")):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists():
+            broken.append(link)
+        elif anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            if anchor not in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]:
+                broken.append(link)
+    assert broken == []
