@@ -29,6 +29,12 @@ def test_a_linear_function_keeps_paths_straight(dim, ends):
     assert_allclose(Variation(lambda q: q[:, 0], 2, 5).action(x0, x1, y0, y1), expected, rtol=1e-5)
 
 
+def test_a_pair_that_keeps_its_separation_settles_at_its_kinetic_energy():
+    x, y = np.random.default_rng(0).normal(size=(2, 50, 2))
+    found = Variation(lambda q: q[:, 0], 1, 4, modes=2).action(x, x + 1, y, y + 1)
+    np.testing.assert_allclose(found, 2)
+
+
 def test_a_path_leaves_the_plane_when_the_function_is_not_radial(ends, integrate):
     """The cost is the integral along the path, and lower than along the straight one."""
     axes = np.array([1.0, 0.2, 3.0])

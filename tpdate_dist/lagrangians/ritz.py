@@ -82,11 +82,13 @@ def minimise(
     """
     a, active = start.copy(), np.arange(len(start))
     value = energy(a, active)
+    # An energy that tends to 0, as when a pair keeps its separation, never settles in proportion.
+    floor = _TOLERANCE * np.abs(value)
     for _ in range(_ITERATIONS):
         if not len(active):
             break
         step, promise = direction(a[active], active)
-        trying = np.flatnonzero(promise > _TOLERANCE * np.abs(value[active]))
+        trying = np.flatnonzero(promise > _TOLERANCE * (np.abs(value[active]) + floor[active]))
         moved = np.zeros(len(active), bool)
         for length in 0.5 ** np.arange(_HALVINGS):
             if not len(trying):
