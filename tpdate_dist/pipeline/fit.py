@@ -45,8 +45,10 @@ def fit(data: Any, root: str, settings: Settings) -> Run:
         records.log_coupling(tracked, coupled)
         trained = train(place, settings, prepared, aligned, coupled)
         run = Run(settings, prepared, aligned, coupled, trained, folder_id)
-        run = replace(run, flows=learn_flows(place, run, tracked))
+        run = replace(run, flows=learn_flows(place, run))
         records.log_training(tracked, run)
+        for stage in run.flows:
+            tracked.log(stage.folder, [(f"{stage.name}/loss", stage.summary["loss"], 0)])
 
         check_lock()
         run_folder.commit(root, run.kept(), settings=settings.to_json(), written_by=__version__)

@@ -12,7 +12,6 @@ from tpdate_dist.flow.options import Base
 from tpdate_dist.lagrangians.resolve import load
 from tpdate_dist.pipeline.lagrangian import digest
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.tracking import TrackedRun
 from tpdate_dist.pipeline.train import learn
 from tpdate_dist.pipeline.user_frame import Function, InCommonFrame, UserFrame
 from tpdate_dist.pipeline.workplace import Workplace
@@ -21,12 +20,9 @@ _PROBE = "self_driven"
 _PROBED_CELLS = 32
 
 
-def learn_flows(place: Workplace, run: Run, tracked: TrackedRun) -> tuple[Stage, ...]:
+def learn_flows(place: Workplace, run: Run) -> tuple[Stage, ...]:
     """A finished stage for each field that the settings' `flow` names."""
-    stages = tuple(_learn(place, run, name) for name in run.settings.flow)
-    for stage in stages:
-        tracked.log(stage.folder, [(f"{stage.name}/loss", stage.summary["loss"], 0)])
-    return stages
+    return tuple(_learn(place, run, name) for name in run.settings.flow)
 
 
 def load_function(given: Any) -> Function:
@@ -64,7 +60,7 @@ def trained_base(run: Run, interaction: Stage, given: Any = None) -> Base:
 def _learn(place: Workplace, run: Run, name: str) -> Stage:
     given = run.settings.self_driven if name == "interaction" else None
     function = None if given is None else load_function(given)
-    key = fingerprint(run.trained.fingerprint, name, function and digest(function))
+    key = fingerprint(run.trained.fingerprint, name, None if given is None else digest(function))
     stage = Stage.find(place.root, name, key)
     if stage.finished:
         return stage

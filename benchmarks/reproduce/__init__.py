@@ -1,0 +1,1 @@
+"""The paper's experiments, as far as its data is public."""

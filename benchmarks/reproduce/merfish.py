@@ -1,0 +1,45 @@
+"""Hold-one-out and the path ablation on three MERFISH sections."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.reproduce.page import TITLES, cells, converged, markdown, plus_minus
+from tpdate_dist.pipeline.compare import Design, compare
+from tpdate_dist.pipeline.over_seeds import difference, summarise
+from tpdate_dist.pipeline.score import Record
+from tpdate_dist.settings import METHODS, Settings
+
+DISTANCES = ("spatial_w2", "expression_w2", "sc_emse", "fused_w2")
+METRICS = (*DISTANCES, "variance_ratio")
+
+
+def files(folder: Path) -> list[Path]:
+    return [folder / f"merfish_{depth}_paste.h5ad" for depth in (4, 9, 14)]
+
+
+def tables(
+    sections: list[Path], work: Path, seeds: Sequence[int], settings: Settings
+) -> dict[str, str]:
+    settings = replace(settings, time_key="slice_id", hold_out=(0.09,))
+    design = Design(METHODS, seeds, METRICS)
+    scores = compare(sections, str(work / "merfish"), settings, design).scores
+    rows = [
+        [row["method"], *cells(row, METRICS), converged(scores, row["method"])]
+        for row in summarise(scores).to_dict("records")
+    ]
+    header = ["Method", *map(TITLES.get, METRICS), "Plans converged"]
+    return {"merfish": markdown(header, rows), "differences": differences(scores)}
+
+
+def differences(scores: Sequence[Record]) -> str:
+    """tpdate minus each other method, with its 95% interval. What excludes 0 is bold."""
+    table, rows = pd.DataFrame(scores), []
+    for other in summarise(scores)["method"][1:]:
+        gaps = [difference(table, name, "tpdate", other) for name in DISTANCES]
+        marks = ["**" if gap.clear else "" for gap in gaps]
+        texts = (plus_minus(*gap, sign="+") for gap in gaps)
+        rows.append([other, *(mark + text + mark for mark, text in zip(marks, texts, strict=True))])
+    return markdown(["tpdate minus", *map(TITLES.get, DISTANCES)], rows)
