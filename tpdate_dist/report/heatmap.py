@@ -88,3 +88,5 @@ def _points(ax: Axes, table: pd.DataFrame, metric: str, shades: ScalarMappable) 
             hatch=None if row["eligible"] else "////",
         )
     ax.set(yscale="log", xscale="log" if table["lam"].min() > 0 else "linear")
+    if table["lam"].max() == 0:
+        ax.set_xticks([0], ["0"])
