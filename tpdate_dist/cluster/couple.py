@@ -56,8 +56,9 @@ def _with_retries(workers: int, jobs: Sequence[PairJob], tally: "_Tally") -> Non
         except LOSSES as error:
             if attempt == _ATTEMPTS:
                 raise TpdateError(
-                    f"A coupling worker died {_ATTEMPTS} times, most likely for lack of memory. "
-                    "Run the same command with more memory for each worker; it resumes."
+                    f"A coupling worker was lost {_ATTEMPTS} times, most likely for lack of "
+                    "memory. Run the same command with more for each worker; it resumes. "
+                    f"Ray says:\n{error}"
                 ) from error
             message = "A coupling worker died. Carrying on from the last checkpoint."
             warnings.warn(message, TpdateWarning, stacklevel=2)

@@ -95,7 +95,7 @@ def open_engine(settings: Settings, cells: int) -> Iterator[Engine]:
         if not ray.is_initialized():
             address = cluster_address(settings)
             stack.enter_context(
-                remote_ray(address, settings.lagrangian)
+                remote_ray(address, _users_code(settings))
                 if address
                 else embedded_ray(_workers_here(settings.workers))
             )
@@ -121,6 +121,15 @@ def check_device(settings: Settings) -> None:
         from tpdate_dist.flow.device import choose_device
 
         choose_device(settings.device)
+
+
+def _users_code(settings: Settings) -> list[object]:
+    from tpdate_dist.lagrangians.resolve import load, resolve
+
+    code: list[object] = [] if settings.lagrangian is None else [resolve(settings.lagrangian)]
+    if (function := settings.self_driven) is not None:
+        code.append(load(function) if isinstance(function, str) else function)
+    return code
 
 
 def _workers_here(asked: int | None) -> int:

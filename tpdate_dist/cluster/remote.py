@@ -5,7 +5,7 @@ import os
 import site
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,12 +24,15 @@ TOKEN_REMEDY = (
 
 
 @contextmanager
-def remote_ray(address: str, lagrangian: object = None) -> Iterator[None]:
-    """Be a driver of the cluster at `address` (HOST:PORT or auto) for the length of the block."""
+def remote_ray(address: str, code: Sequence[object] = ()) -> Iterator[None]:
+    """Be a driver of the cluster at `address` (HOST:PORT or auto) for the length of the block.
+
+    `code` holds the user's objects and functions that the workers will be given.
+    """
     _check_address(address)
     with ExitStack() as stack:
         try:
-            stack.enter_context(session(address=address, runtime_env=_runtime_env(lagrangian)))
+            stack.enter_context(session(address=address, runtime_env=_runtime_env(code)))
         except AuthenticationError as error:
             raise InputError(
                 f"No valid token for the cluster at {address}. {TOKEN_REMEDY}"
@@ -62,29 +65,27 @@ def _check_address(address: str) -> None:
         ) from error
 
 
-def _runtime_env(lagrangian: object) -> dict[str, Any]:
+def _runtime_env(code: Sequence[object]) -> dict[str, Any]:
     """Ray refuses a field or a variable that a submitted job has set already."""
     job = json.loads(os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")).get("runtime_env") or {}
     given = job.get("env_vars", {})
     variables = {name: value for name, value in WORKER_VARIABLES.items() if name not in given}
     if "py_modules" in job:
         return {"env_vars": variables}
-    return {"env_vars": variables, "py_modules": [str(PACKAGE), *_own_modules(lagrangian)]}
+    return {"env_vars": variables, "py_modules": [str(PACKAGE), *_own_modules(code)]}
 
 
-def _own_modules(lagrangian: object) -> list[str]:
-    """The modules and packages that a user's Lagrangian may need and the nodes may lack.
+def _own_modules(code: Sequence[object]) -> list[str]:
+    """The modules and packages that the user's `code` may need and the nodes may lack.
 
-    Those are the ones imported from beside its class, the working folder, the script's folder or
+    Those are the ones imported from beside it, the working folder, the script's folder or
     PYTHONPATH. Installed packages are left to the cluster, and `__main__` travels by value.
     """
-    if lagrangian is None:
+    if not code:
         return []
-    from tpdate_dist.lagrangians.resolve import resolve
-
-    home = _location(type(resolve(lagrangian)).__module__.partition(".")[0])
+    homes = [_location((getattr(part, "__module__", "") or "").partition(".")[0]) for part in code]
     folders = [".", sys.path[0], *os.environ.get("PYTHONPATH", "").split(os.pathsep)]
-    own = {Path(folder).resolve() for folder in folders} | ({home.parent} if home else set())
+    own = {Path(folder).resolve() for folder in folders} | {home.parent for home in homes if home}
     own -= {Path(folder).resolve() for folder in (*site.getsitepackages(), site.USER_SITE or "/")}
     imported = {_location(name) for name in list(sys.modules) if "." not in name}
     return sorted(str(path) for path in imported if path and path.parent in own and path != PACKAGE)

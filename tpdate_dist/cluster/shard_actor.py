@@ -20,7 +20,7 @@ _PATIENCE = timedelta(hours=1)
 
 
 class PeerLostError(RuntimeError):
-    """Another shard died during an all-reduce."""
+    """Another shard died while they met, or during an all-reduce."""
 
 
 @dataclass(frozen=True)
@@ -76,11 +76,14 @@ class ShardActor:
 
     def join(self, job: PairJob, pair: int, rank: int, size: int, address: str | None) -> None:
         store = None
-        if address is not None:
-            from tpdate_dist.cluster.rendezvous import join_store
+        try:
+            if address is not None:
+                from tpdate_dist.cluster.rendezvous import join_store
 
-            store = self._store if rank == 0 else join_store(address, size)
-        group = GlooGroup(rank, size, store)
+                store = self._store if rank == 0 else join_store(address, size)
+            group = GlooGroup(rank, size, store)
+        except RuntimeError as error:
+            raise PeerLostError(str(error)) from error
         self._shard = shard_class(job.options)(job.problem(), group, ZarrBoard(job.board))
         self._job, self._pair, self._seconds = job, pair, 0.0
 

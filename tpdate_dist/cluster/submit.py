@@ -28,7 +28,7 @@ _log = logging.getLogger("tpdate_dist")
 _JOB_VARIABLES = {
     "PYTHONUNBUFFERED": "1",
     # As a field of the runtime environment, the hook would miss the process that starts the job.
-    WORKER_PROCESS_SETUP_HOOK_ENV_VAR: f"{job_setup.__name__}.use_this_python",
+    WORKER_PROCESS_SETUP_HOOK_ENV_VAR: f"{job_setup.__name__}.set_up",
 }
 
 
@@ -99,7 +99,7 @@ def _connect(url: str) -> Any:
 
 def _send(client: Any, job_file: Path, arguments: Sequence[str], modules: bool) -> str:
     name = f"tpdate-{uuid.uuid4().hex[:8]}"
-    command = ["python", "-m", "tpdate_dist", "run", f"./{job_file.name}", *arguments]
+    words = shlex.join([job_file.name, *arguments])
     with tempfile.TemporaryDirectory() as folder:
         shutil.copyfile(job_file, Path(folder, job_file.name))
         if modules:
@@ -107,7 +107,7 @@ def _send(client: Any, job_file: Path, arguments: Sequence[str], modules: bool) 
         try:
             client.submit_job(
                 submission_id=name,
-                entrypoint=shlex.join(command),
+                entrypoint=f'python -m tpdate_dist run "${job_setup.FOLDER}"/{words}',
                 runtime_env={
                     "working_dir": folder,
                     "py_modules": [str(PACKAGE)],

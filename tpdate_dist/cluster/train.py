@@ -64,12 +64,14 @@ def _size(engine: Engine, job: TrainJob) -> tuple[int, bool]:
         gpus = capacity.possible("GPU") if engine.explicit else max(capacity.present("GPU"), 1)
 
     asked = engine.workers if engine.explicit else max(gpus, 1)
-    workers = min(asked, gpus or asked, job.options.batch_size)
+    # Nodes may have been lost since the engine was opened.
+    devices = gpus or max(capacity.possible("CPU"), 1)
+    workers = min(asked, devices, job.options.batch_size)
     if workers < asked:
         logging.getLogger("tpdate_dist").info(
             "Training on %d workers, not %d: there are no more %s.",
             workers,
             asked,
-            "GPUs" if workers == gpus else "pairs in a batch",
+            ("GPUs" if gpus else "CPUs") if workers == devices else "pairs in a batch",
         )
     return workers, gpus > 0

@@ -1,0 +1,74 @@
+"""Pairs of simulated slices to couple, and a way to lose an actor in the middle of it."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+import ray
+
+from tpdate_dist.cluster.couple import PairJob
+from tpdate_dist.coupling.options import SolverOptions
+from tpdate_dist.data import storage
+from tpdate_dist.data.plans import read_plan
+from tpdate_dist.data.simulate import simulate
+from tpdate_dist.lagrangians import Fusion, Kinetic, Separated
+
+FEATURES = slice(0, 50)
+MARK = -1.0
+
+
+def pair_job(folder, cells, times=(0, 1), spatial=Fusion(10, 10)):  # noqa: B008
+    data = simulate("tissue", cells=cells)
+    states = np.hstack([data.X, data.obsm["spatial"]]).astype(np.float32)
+    urls = [str(folder / name) for name in ("source", "target", "plan", "scratch")]
+    for url, at in zip(urls, times, strict=False):
+        storage.write_array(url, states[data.obs["time"] == at])
+    lagrangian = Separated([(FEATURES, Kinetic(1)), (slice(50, 52), spatial)])
+    return PairJob(*urls[:2], lagrangian, SolverOptions(), FEATURES, *urls[2:])
+
+
+def actors(name):
+    """Ray's records of the live actors of a class."""
+    everyone = ray._private.state.actors().values()
+    return [a for a in everyone if (a["ActorClassName"], a["State"]) == (name, "ALIVE")]
+
+
+def strike_after_checkpoint(job, strike):
+    """A progress listener that calls `strike` once, which returns the pid of a doomed actor.
+
+    It marks the checkpoint's first objective, which only a solve that resumes can hand on.
+    """
+    struck = []
+
+    def listener(update):
+        if struck or not (saved := job.saved()):
+            return
+        job.save(replace(saved, objectives=np.r_[MARK, saved.objectives[1:]]))
+        struck.append(strike())
+        deadline = time.monotonic() + 60
+        while is_running(struck[0]) and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    return listener
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def assert_agree(job, solve, reference_job, reference):
+    """Both are plans within the tolerance, and they send each cell to nearly the same place."""
+    tolerance = job.options.tolerance
+    assert solve.converged
+    assert solve.gap <= tolerance
+    assert solve.objective == pytest.approx(reference.objective, rel=tolerance)
+    plan, other = read_plan(job.out), read_plan(reference_job.out)
+    for axis in (0, 1):
+        np.testing.assert_allclose(plan.sum(axis=axis), 1 / plan.shape[1 - axis], rtol=1e-4)
+    assert plan.minimum(other).sum() > 0.8
+    assert not storage.exists(job.scratch)
