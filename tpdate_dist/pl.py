@@ -58,7 +58,7 @@ def slices(
     views += [viewer.held_out(piece, cells) for piece in viewer.inner_held_out if held_out]
     if not views:
         raise InputError("There is no time to draw. Give at least one.")
-    titles = [_title(viewer, view, view.kind) for view in views]
+    titles = [_title(viewer, v, v.kind.replace("held out", "held-out truth")) for v in views]
     return tissue_figures.slices_figure(views, titles, paint, viewer.plane, columns)
 
 

@@ -46,9 +46,10 @@ def awkward_report(awkward_model):
 @pytest.fixture(scope="session")
 def bare_model(quick_fit):
     """3D positions and growth; no held-out slice, label, gene or alignment."""
-    data = tissue(80, 0, dims=3, growth=2)
+    data = tissue(80, 0, dims=3)
+    data = data[data.obs["time"] != 0.5].copy()
     data.obsm["latent"] = data.X[:, :4]
-    return quick_fit(data, features="latent", growth=True, align="none")
+    return quick_fit(data, features="latent", growth=True, total_mass={0: 1, 1: 3}, align="none")
 
 
 @pytest.fixture(scope="session")

@@ -27,7 +27,7 @@ def by_x(points):
 def test_slices_show_the_prediction_in_the_legends_colours(awkward_model, awkward_data):
     figure = tpd.pl.slices(awkward_model, [1, 1.5], held_out=True)
     titles = [ax.get_title().split("\n") for ax in figure.axes]
-    kinds = {"measured": 1, "predicted": 1.5, "held out": 2}
+    kinds = {"measured": 1, "predicted": 1.5, "held-out truth": 2}
     assert titles == [[kind, f"{TIME_KEY} {time}"] for kind, time in kinds.items()]
     assert all(ax.get_aspect() == 1 for ax in figure.axes)
     held_out = awkward_data.obsm["spatial"][awkward_data.obs[TIME_KEY] == 2]

@@ -88,25 +88,27 @@ def test_growth_changes_the_number_of_cells(bare_model, bare_report):
     frames = read(bare_report)["frames"]
     for frame in frames[::3]:
         assert frame["total"] == bare_model.predict(frame["time"]).n_obs
-    assert frames[0]["total"] < frames[3]["total"] < frames[-1]["total"]
+    assert frames[5]["total"] == pytest.approx(80 * 3**0.5, rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::tpdate_dist.TpdateWarning")
 @pytest.mark.parametrize(("mode", "motion"), [("rigid", "turned by 90.0°"), ("mirror", "over")])
 def test_slices_in_their_own_frames(quick_fit, mode, motion):
-    data = tissue(120, 0, paired=True, change=0)
+    data = tissue(80, 0, paired=True, change=0)
     given = data.obsm["spatial"]
     moved = given[:, ::-1] * [1, 1 if mode == "mirror" else -1] + 10
     flat = np.where((data.obs["time"] > 0).to_numpy()[:, None], moved, given)
     data.obsm["spatial"] = np.insert(flat, 0, 5.0, axis=1)
-    model = quick_fit(data, features="X", hold_out=[0.5], align=mode)
+    model = quick_fit(data, features="X", hold_out=[0.5] * (mode == "mirror"), align=mode)
     document = read(model.report())
 
     assert document["axes"] == ["y", "z"]
     later = document["alignment"]["slices"]["1"]
     assert motion in later["motion"]
     assert apart(unpack(later["before"]), moved) < 1e-3
-    for aligned in (later["after"], document["contests"][0][0]["positions"]):
+    held_out = [truth["positions"] for truth, *_ in document["contests"]]
+    assert len(held_out) == (mode == "mirror")
+    for aligned in (later["after"], *held_out):
         assert apart(unpack(aligned), given) < 0.05
 
 

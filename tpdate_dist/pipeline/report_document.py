@@ -91,16 +91,18 @@ def _about(run: Run) -> Document:
     }
 
 
-def _stops(viewer: Viewer, pairs: list[int]) -> list[float]:
-    """The slider's times: the slices, and more between them the fewer slices there are."""
+def _stretches(viewer: Viewer, pairs: list[int]) -> list[list[float]]:
+    """The slider's times: each slice with some after it, more of them the fewer the slices."""
     times = [piece.time for piece in viewer.run.slices.fitted]
     steps = int(np.clip(12 // len(pairs), 1, 5)) * 2
     between = [np.linspace(times[k], times[k + 1], steps + 1)[:-1].tolist() for k in pairs]
-    return [*(time for part in between for time in part), times[-1]]
+    return [*between, times[-1:]]
 
 
 def _cells(viewer: Viewer, pairs: list[int], progress: Progress) -> Document:
-    stops, held_out = _stops(viewer, pairs), evenly(viewer.inner_held_out, _MOST_HELD_OUT)
+    stretches = _stretches(viewer, pairs)
+    stops = [time for stretch in stretches for time in stretch]
+    held_out = evenly(viewer.inner_held_out, _MOST_HELD_OUT)
     cell_bytes = 2 * len(viewer.axes) + 2 * len(viewer.legends) + len(viewer.genes.names)
     most = min(MOST_CELLS, VIEW_BYTES // (cell_bytes * (len(stops) + 3 * len(held_out))))
 
@@ -116,12 +118,12 @@ def _cells(viewer: Viewer, pairs: list[int], progress: Progress) -> Document:
         }
 
     frames = []
-    for done, time in enumerate(stops):
-        progress(Update("report", done, len(stops) + 1))
-        frames.append(packed(viewer.at(time, most)))
+    for done, (measured, *between) in enumerate(stretches):
+        progress(Update("report", done, len(stretches)))
+        frames += [packed(v) for v in (viewer.at(measured, most), *viewer.series(between, most))]
     contests = [[packed(view) for view in viewer.contest(piece, most)] for piece in held_out]
     paths = viewer.paths(0, stops, _PATHS)
-    progress(Update("report", len(stops) + 1, len(stops) + 1))
+    progress(Update("report", len(stretches), len(stretches)))
     by_cell = paths.positions.swapaxes(0, 1).reshape(-1, len(viewer.axes))
     return {
         "frames": frames,

@@ -12,10 +12,11 @@ from tpdate_dist.pipeline import lineage
 from tpdate_dist.pipeline.align import read_transforms
 from tpdate_dist.pipeline.candidates import true_states
 from tpdate_dist.pipeline.moment import locate, measured_index
-from tpdate_dist.pipeline.motion import carried_states
+from tpdate_dist.pipeline.motion import carried_states, followed_states
 from tpdate_dist.pipeline.report_genes import Genes
+from tpdate_dist.pipeline.report_sample import Sample, sample_rows
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.selection import Cells, select
+from tpdate_dist.pipeline.selection import Cells
 from tpdate_dist.report.colours import Legend
 from tpdate_dist.report.views import Paths, Placement, Transitions, View
 from tpdate_dist.tissue.rigid import degrees
@@ -54,27 +55,29 @@ class Viewer:
 
     def at(self, time: str | float, most: int) -> View:
         """A sample of what `predict` gives. Nearby times show mostly the same cells."""
-        fitted = self.run.slices.fitted
         moment = locate(self.run.slices, time)
-        parts = select(self.run, moment)
-        ranks = np.concatenate([_ranks(fitted[part.index])[part.rows] for part in parts])
-        order = np.argsort(ranks, kind="stable")[:most]
-        kept = np.isin(np.arange(len(ranks)), order)
-        masks = np.split(kept, np.cumsum([len(part.rows) for part in parts])[:-1])
-        sample = [
-            Cells(part.index, part.rows[mask], part.mass[mask])
-            for part, mask in zip(parts, masks, strict=True)
-            if mask.any()
-        ]
-        shuffled = np.searchsorted(np.flatnonzero(kept), order)
-        states = np.concatenate([carried_states(self.run, moment, part) for part in sample])
-        codes = np.concatenate([self._codes(fitted[part.index])[part.rows] for part in sample])
-        kind = "predicted" if moment.measured is None else "measured"
-        return self._view(moment.time, kind, len(ranks), states[shuffled], codes[shuffled])
+        sample = Sample.draw(self.run, moment, most)
+        return self._of(sample, [carried_states(self.run, moment, part) for part in sample.parts])
+
+    def series(self, times: Sequence[float], most: int) -> list[View]:
+        """Like `at` for several times between two slices, but carrying each cell only once."""
+        moments = [locate(self.run.slices, time) for time in times]
+        samples = [Sample.draw(self.run, moment, most) for moment in moments]
+        parts = [part for sample in samples for part in sample.parts]
+        rows = {
+            index: np.unique(np.concatenate([part.rows for part in parts if part.index == index]))
+            for index in {part.index for part in parts}
+        }
+        states = {k: followed_states(self.run, k, rows[k], moments) for k in rows}
+
+        def carried(step: int, part: Cells) -> Floats:
+            return states[part.index][step, np.searchsorted(rows[part.index], part.rows)]
+
+        return [self._of(s, [carried(k, part) for part in s.parts]) for k, s in enumerate(samples)]
 
     def held_out(self, piece: Slice, most: int) -> View:
         """A held-out slice, in the frame in which it is scored."""
-        rows = _sample(piece, most)
+        rows = sample_rows(piece, most)
         states = true_states(self.run, locate(self.run.slices, piece.time), piece)[rows]
         return self._view(piece.time, "held out", piece.cells, states, self._codes(piece)[rows])
 
@@ -86,18 +89,20 @@ class Viewer:
     def paths(self, index: int, times: Sequence[float], most: int) -> Paths:
         """The trajectories of a sample of fitted slice `index`."""
         piece = self.run.slices.fitted[index]
-        found = lineage.trajectories(self.run, piece.time, _sample(piece, most), times)
+        found = lineage.trajectories(self.run, piece.time, sample_rows(piece, most), times)
         return Paths(self.at(piece.time, most), self._varying(found))
 
     def placement(self, index: int, most: int) -> Placement:
         piece = self.run.slices.fitted[index]
-        rows = _sample(piece, most)
+        rows = sample_rows(piece, most)
         before, after = (self._positions(x[rows]) for x in (piece.states(), self.run.states(index)))
         motion = read_transforms(self.run.aligned)[index]
         shift = np.linalg.norm(after.mean(axis=0) - before.mean(axis=0))
         turned = "turned over" if motion.flipped else f"turned by {degrees(motion.matrix):.1f}°"
         moved = np.format_float_positional(shift, 2, fractional=False, trim="-")
-        return Placement(piece.label, f"{turned}, and its centre moves by {moved}", before, after)
+        still = np.array_equal(before, after)
+        text = "not moved" if still else f"{turned}, and its centre moves by {moved}"
+        return Placement(piece.label, text, before, after)
 
     def transitions(self, start: str | float, end: str | float, key: str | None) -> Transitions:
         """The commonest types at `start`, and those at `end` that receive the largest shares."""
@@ -122,6 +127,13 @@ class Viewer:
                 return piece.label
         return f"{round(time, 3 - int(np.floor(np.log10(locate(slices, time).span)))):.12g}"
 
+    def _of(self, sample: Sample, states: Sequence[Floats]) -> View:
+        fitted, moment, order = self.run.slices.fitted, sample.moment, sample.order
+        codes = np.concatenate([self._codes(fitted[p.index])[p.rows] for p in sample.parts])
+        kind = "predicted" if moment.measured is None else "measured"
+        shuffled = np.concatenate(states)[order]
+        return self._view(moment.time, kind, sample.total, shuffled, codes[order])
+
     def _view(self, time: float, kind: str, total: int, states: Floats, codes: Ints) -> View:
         positions, values = self._positions(states), self.genes.values(states)
         return View(time, self.label(time), kind, total, positions, codes, values)
@@ -137,12 +149,3 @@ class Viewer:
     def _varying(self, positions: Floats) -> Floats:
         constant = self.run.slices.scale.constant
         return np.delete(positions, constant[0], axis=-1) if constant else positions
-
-
-def _ranks(piece: Slice) -> Floats:
-    """A random number for each cell, the same each time. A sample takes the lowest."""
-    return np.random.default_rng(list(piece.label.encode())).random(piece.cells)
-
-
-def _sample(piece: Slice, most: int) -> Ints:
-    return np.argsort(_ranks(piece), kind="stable")[:most]

@@ -3,7 +3,7 @@
 // SVG keeps an element for each cell, so it can draw far fewer than WebGL.
 const MOST = WEBGL ? Infinity : 2000;
 const FLAT = WEBGL ? "scattergl" : "scatter";
-const SOLID_CELLS = 40000;
+const SOLID_CELLS = 22000;
 const FADED = "#e6e9ec";
 
 // Either `legend` or `gene` is an index. `only` is the code of a label that is picked out.
@@ -140,7 +140,7 @@ function pathsSection() {
     const ends = { ...dots([start], [], 6), type: "scatter", x: [], y: [] };
     const lines = new Map([[FADED, { x: [], y: [] }]]);
     for (let cell = 0; cell < start.positions.rows; cell++) {
-      const colour = colouring.gene === null ? ends.marker.color[cell] : colours.other;
+      const colour = colouring.gene === null ? ends.marker.color[cell] : SOFT;
       if (!lines.has(colour)) lines.set(colour, { x: [], y: [] });
       for (const [name, values] of Object.entries({ x, y })) {
         lines.get(colour)[name].push(...values.subarray(cell * stops, (cell + 1) * stops), null);
@@ -161,7 +161,8 @@ function solidSection() {
   const ranges = axes.map((_, d) => extent(positions, d));
   const widths = ranges.map(([low, high]) => high - low);
   const [x, y, z = 0.9] = widths.map((width) => width / Math.max(...widths));
-  const scene = { aspectratio: { x, y, z }, camera: { eye: { x: 1.15, y: -1.35, z: 0.75 } } };
+  const camera = { eye: { x: 1.2, y: -1.45, z: 0.95 }, center: { x: 0, y: 0, z: -0.15 } };
+  const scene = { aspectratio: { x, y, z }, camera };
   axes.forEach((name, d) => (scene[`${"xyz"[d]}axis`] = wall(name, { range: ranges[d] })));
   const show = (trace) => draw("solid", raised({ ...trace, type: "scatter3d" }),
     { scene: structuredClone(scene), margin: { l: 0, r: 0, t: 0, b: 0 } });
@@ -176,11 +177,11 @@ function solidSection() {
   const most = Math.floor(SOLID_CELLS / frames.length);
   scene.zaxis = wall(about.time_key);
   find("#solid p").textContent = "The measured and predicted slices, stacked in order. Drag to " +
-    "turn the stack, and pick out a label to follow it through.";
+    `turn the stack${report.legends.length ? ", and pick out a label to follow it through" : ""}.`;
   find("#solid .small").textContent = `Showing up to ${count(shown(frames[0], most))} cells of ` +
     `each of ${frames.length} slices, at random. The height is not to scale.`;
   const heights = frames.flatMap((view) => Array(shown(view, most)).fill(view.time));
-  return () => show({ ...dots(frames, [0, 1], 2, most), z: heights });
+  return () => show({ ...dots(frames, [0, 1], 1.6, most), z: heights });
 }
 
 function alignmentSection() {
@@ -196,7 +197,7 @@ function alignmentSection() {
     const pair = pairs[chosen()], sides = ["before", "after"];
     find("#alignment .swatches").replaceChildren(
       ...pair.map((slice, k) => element("span", {}, swatch(colours.pair[k]), when(slice))));
-    find("#alignment .small").textContent = `Into the first slice's frame, ${when(pair[1])} is ` +
+    find("#alignment .small").textContent = `To lie in the first slice's frame, ${when(pair[1])} is ` +
       `${pair[1].motion}. Showing up to ${count(Math.min(alignment.most, MOST))} cells of each, at random.`;
     const traces = sides.flatMap((side, panel) => pair.map((slice, k) => {
       const [x, y] = report.plane.map((d) => column(slice[side], d, MOST));
