@@ -3,7 +3,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 
 import psutil
 import pytest
@@ -70,6 +70,11 @@ def test_a_stopped_sweep_is_carried_on(tissue, tmp_path, monkeypatch, sign, expe
         for text in said.splitlines()
     ), said
     if sign == signal.SIGKILL:
+        # Ray's idle agents wait about a minute for their killed driver's cluster to come back.
+        for process, command in family.items():
+            if "agent" in command.lower() and "raylet" not in command.split()[0]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
         wait_until(lambda: all(map(ended, family)))
     assert all(map(ended, family))
     assert {status for _, status, parent in mlflow_runs(out) if not parent} == {"KILLED"}
