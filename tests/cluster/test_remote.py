@@ -1,45 +1,46 @@
-"""A head and a second node, each started in a folder of its own, and drivers that join them."""
+"""A head, a second node and an object store, with jobs that are sent there and a driver."""
 
 import json
+import logging
 import os
 import pickle
 import secrets
 import socket
 import subprocess
 import sys
+import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import fsspec
+import numpy as np
 import pytest
 from moto.server import ThreadedMotoServer
 
+import tpdate_dist as tpd
+from tests.cluster.pairs import MARK, assert_agree, pair_job
+from tpdate_dist.cluster.couple import couple_pairs
+from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.cluster.remote import remote_ray
-from tpdate_dist.cluster.submit import submit
+from tpdate_dist.coupling.result import Convergence
+from tpdate_dist.data.export import write_anndata
 from tpdate_dist.errors import InputError
 
-CLUSTER = """
-import os, sys
-from ray.cluster_utils import Cluster
-
-cluster = Cluster()
-for name in ("head", "second"):
-    os.mkdir(name)
-    os.chdir(name)
-    cluster.add_node(num_cpus=1, object_store_memory=100 << 20, include_dashboard=False)
-    os.chdir("..")
-print(cluster.address, flush=True)
-sys.stdin.read()
-cluster.shutdown()
-"""
+HERE = Path(__file__).parent
+OPTIONS = {"features": "X", "hold_out": 0.5, "align": "none", "steps": 100, "tracking_uri": "none"}
 
 DRIVER = """
-import dataclasses, json, os, pickle, sys
+import dataclasses, json, pickle, sys, warnings
 import ray
-sys.path.insert(0, sys.argv[2])
+address, code, tests, file = sys.argv[1:]
+sys.path += [tests]
+sys.path.insert(0, code)
 from own import Own
+from pairs import actors, strike_after_checkpoint
+from tpdate_dist.cluster.couple import couple_pairs
 from tpdate_dist.cluster.engine import check_device, open_engine
-from tpdate_dist.cluster.train import train_flow
-from tpdate_dist.data import storage
 from tpdate_dist.errors import InputError
+from tpdate_dist.lagrangians import Kinetic, Separated
 from tpdate_dist.settings import Settings
 
 def refusal(call, *args):
@@ -48,74 +49,165 @@ def refusal(call, *args):
     except InputError as error:
         return str(error)
 
-def note_nodes(update):
-    actors = ray._private.state.actors().values()
-    nodes.update(a["Address"]["NodeID"] for a in actors if a["ActorClassName"] == "RayTrainWorker")
+def lose_node():
+    here = ray.get_runtime_context().get_node_id()
+    (pid,) = [a["Pid"] for a in actors("ShardActor") if a["Address"]["NodeID"] != here]
+    print("remove", flush=True)
+    return pid
 
-job = pickle.load(sys.stdin.buffer)
-job = dataclasses.replace(job, lagrangian=Own(1.0), scratch="s3://bucket/scratch")
-storage.filesystem(job.scratch)[0].mkdir("bucket")
-nodes = set()
-with open_engine(Settings(address=sys.argv[1], workers=2, lagrangian="own:it"), 10) as engine:
-    losses = train_flow(engine, job, note_nodes).losses
-    print(json.dumps({
-        "embedded": engine.embedded,
-        "losses": losses.tolist(),
-        "nodes": len(nodes),
-        "shared": refusal(engine.check_storage, "s3://bucket/run", job.states),
+job = pickle.loads(open(file, "rb").read())
+parts = [(slice(0, 50), Kinetic(1)), (slice(50, 52), Own(10, 10))]
+job = dataclasses.replace(job, lagrangian=Separated(parts))
+with open_engine(Settings(address=address, workers=2, lagrangian="own:Own"), 10) as engine:
+    seen = {
+        "shared": refusal(engine.check_storage, "s3://bucket/run", [job.source]),
         # This path means another folder on each node.
         "private": refusal(engine.check_storage, "/proc/self/cwd/run"),
         "workers": refusal(open_engine(Settings(workers=3), 10).__enter__),
         "gpu": refusal(check_device, Settings(engine="ray", device="cuda")),
-    }))
+    }
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        (solve,) = couple_pairs(engine, [job], strike_after_checkpoint(job, lose_node))
+    seen |= {"solve": solve.to_json(), "warnings": [str(w.message) for w in caught]}
+print(json.dumps(seen))
 """
 
 
+@dataclass
+class Nodes:
+    process: subprocess.Popen
+    root: Path
+    env: dict
+
+    def __post_init__(self):
+        self.address, self.dashboard = json.loads(self.process.stdout.readline())
+
+    def ask(self, request):
+        print(request, file=self.process.stdin, flush=True)
+        return json.loads(self.process.stdout.readline())
+
+    def submit(self, text, **variables):
+        file = self.root / "code" / "my job.yaml"
+        file.write_text(text)
+        words = ["-m", "tpdate_dist", "submit", file, "--address", self.dashboard]
+        options = {"capture_output": True, "text": True, "timeout": 600}
+        return subprocess.run([sys.executable, *words], env=self.env | variables, **options)
+
+
 @pytest.fixture(scope="module")
-def seen(tmp_path_factory, make_train_job):
-    """What a driver on the head node saw."""
-    root = tmp_path_factory.mktemp("cluster")
-    (root / "code").mkdir()
-    (root / "code" / "base.py").write_text("from tpdate_dist.lagrangians import Kinetic")
-    (root / "code" / "own.py").write_text(
-        "import base\nclass Own(base.Kinetic): ...\nit = Own(1.0)"
+def s3():
+    """The variables with which other processes reach a bucket that this one can use too."""
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    url = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(fsspec.config.conf, "s3", {"endpoint_url": url, "key": "a", "secret": "b"})
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        fsspec.filesystem("s3").mkdir("bucket")
+        yield {
+            "AWS_ENDPOINT_URL": url,
+            "AWS_ACCESS_KEY_ID": "a",
+            "AWS_SECRET_ACCESS_KEY": "b",
+            "AWS_EC2_METADATA_DISABLED": "true",
+        }
+    server.stop()
+
+
+@pytest.fixture(scope="module")
+def nodes(s3):
+    # Ray's sockets need a short path.
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
+        root = Path(folder)
+        (root / "code").mkdir()
+        (root / "code" / "base.py").write_text("from tpdate_dist.lagrangians import Fusion")
+        (root / "code" / "own.py").write_text("import base\nclass Own(base.Fusion): ...")
+        # Without this file, a head node asks the clouds' metadata servers where it runs.
+        (root / "ray_bootstrap_config.yaml").write_text("{}")
+        env = s3 | {
+            "PATH": os.defpath,  # The Python of the tests is not on it.
+            "HOME": folder,
+            "RAY_TMPDIR": folder,
+            "RAY_AUTH_TOKEN": secrets.token_hex(),
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_USAGE_STATS_REPORT_URL": "disabled",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "RAY_GRAFANA_HOST": "DISABLED",
+            "OMP_NUM_THREADS": "1",
+            "RAY_worker_niceness": "0",
+        }
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        command = [sys.executable, "-P", HERE / "two_nodes.py"]
+        with subprocess.Popen(command, cwd=root, env=env, **pipes) as process:
+            yield Nodes(process, root, env)
+            process.communicate()
+
+
+def test_a_submitted_job_uses_both_nodes_and_s3_and_agrees_with_one_node(nodes):
+    data = tpd.simulate("tissue", cells=1100)
+    write_anndata(data, "s3://bucket/slices.h5ad")
+    job = OPTIONS | {"inputs": "s3://bucket/slices.h5ad", "out": "s3://bucket/job", "workers": 2}
+    job["lagrangian"] = {"name": "own:Own", "eta": 10, "lam": 10}
+    nodes.ask("restore")
+    sent = nodes.submit(json.dumps(job))
+    assert sent.returncode == 0, sent.stdout + sent.stderr
+    assert sent.stdout.startswith("tpdate-")
+    assert "fused_w2" in sent.stdout
+    hosts = nodes.ask("actors")
+    assert len(hosts["RayTrainWorker"]) == 2
+    assert set(hosts["RayTrainWorker"]) <= set(hosts["ShardActor"])
+
+    two = tpd.load("s3://bucket/job")
+    one = tpd.fit(data, lagrangian=tpd.lagrangians.Fusion(10, 10), engine="local", **OPTIONS)
+    assert two.coupling(0, 1).minimum(one.coupling(0, 1)).sum() > 0.8
+    start, *ends = (
+        model.predict(time, source="earlier").obsm["spatial"]
+        for model, time in ((one, 0), (one, 0.5), (two, 0.5))
     )
-    # Without this file, a head node asks the clouds' metadata servers where it runs.
-    (root / "ray_bootstrap_config.yaml").write_text("{}")
-    s3 = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    s3.start()
-    env = {
-        "PATH": os.environ["PATH"],
-        "HOME": str(root),
-        "RAY_AUTH_TOKEN": secrets.token_hex(),
-        "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_USAGE_STATS_REPORT_URL": "disabled",
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{s3.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "testing",
-        "AWS_SECRET_ACCESS_KEY": "testing",
-        "AWS_EC2_METADATA_DISABLED": "true",
-    }
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    try:
-        with subprocess.Popen([sys.executable, "-c", CLUSTER], cwd=root, env=env, **pipes) as nodes:
-            address = nodes.stdout.readline().strip()
-            output = subprocess.check_output(
-                [sys.executable, "-c", DRIVER, address, root / "code"],
-                input=pickle.dumps(make_train_job(root)),
-                cwd=root / "head",
-                env=env,
-                timeout=300,
-            )
-            nodes.communicate()
-    finally:
-        s3.stop()
-    return json.loads(output)
+    assert np.linalg.norm(ends[1] - ends[0]) < 0.5 * np.linalg.norm(ends[0] - start)
+    scores = [m.evaluate(methods=["tpdate"], metrics=["fused_w2"])["fused_w2"] for m in (one, two)]
+    assert scores[1][0] == pytest.approx(scores[0][0], rel=0.02)
 
 
-def test_the_users_lagrangian_trains_on_both_nodes_with_scratch_on_s3(seen):
-    assert (seen["nodes"], seen["embedded"]) == (2, False)
-    assert sum(seen["losses"][-20:]) < 0.5 * sum(seen["losses"][:20])
+def test_submit_exits_with_the_status_of_a_job_that_fails(nodes):
+    sent = nodes.submit("inputs: absent.h5ad\nout: run")
+    assert sent.returncode == 2
+    assert f"{nodes.root.resolve()}/code/absent.h5ad does not exist" in sent.stdout
+
+
+def test_submit_needs_the_clusters_token(nodes):
+    sent = nodes.submit("inputs: absent.h5ad\nout: run", RAY_AUTH_TOKEN=secrets.token_hex())
+    assert (sent.returncode, sent.stdout) == (2, "")
+    assert "No valid token" in sent.stderr
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    return pair_job(tmp_path_factory.mktemp("pair"), 1500)
+
+
+@pytest.fixture(scope="module")
+def seen(nodes, job):
+    """What a driver on the head saw, which had the second node removed in the middle of a solve."""
+    nodes.ask("restore")
+    (nodes.root / "job").write_bytes(pickle.dumps(job))
+    words = [nodes.address, nodes.root / "code", HERE, nodes.root / "job"]
+    options = {"cwd": nodes.root / "head", "env": nodes.env, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", DRIVER, *words], text=True, **options) as driver:
+        try:
+            assert driver.stdout.readline() == "remove\n"
+            nodes.ask("remove")
+            return json.loads(driver.communicate(timeout=300)[0])
+        finally:
+            driver.kill()
+
+
+def test_a_solve_that_loses_a_node_carries_on_from_its_checkpoint(seen, job, tmp_path):
+    solve = Convergence.from_json(seen["solve"])
+    assert any("worker died" in message for message in seen["warnings"])
+    assert solve.objectives[0] == MARK
+    local = replace(job, out=str(tmp_path / "plan"), scratch=str(tmp_path / "scratch"))
+    assert_agree(job, solve, local, *couple_pairs(Engine("local", 1), [local]))
 
 
 @pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="needs /proc")
@@ -129,27 +221,13 @@ def test_what_the_cluster_can_never_have_is_refused(seen):
     assert "cluster has no GPU" in seen["gpu"]
 
 
-@pytest.fixture
-def dead_address():
-    with socket.socket() as reserved:
-        reserved.bind(("127.0.0.1", 0))
-        yield f"127.0.0.1:{reserved.getsockname()[1]}"
-
-
 @pytest.mark.parametrize(
     ("scheme", "message"),
     [("", "No Ray cluster answers"), ("http://", "tpdate submit"), ("ray://", "tpdate submit")],
 )
-def test_a_wrong_address_is_refused_at_once(dead_address, scheme, message):
-    with pytest.raises(InputError, match=message), remote_ray(scheme + dead_address):
-        pass
-
-
-def test_submitting_needs_a_job_file_and_a_dashboard(tmp_path, dead_address, monkeypatch):
-    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex())
-    job = tmp_path / "job.yaml"
-    with pytest.raises(InputError, match="no job file"):
-        submit(job, dead_address)
-    job.touch()
-    with pytest.raises(InputError, match="No Ray dashboard answers"):
-        submit(job, dead_address)
+def test_a_wrong_address_is_refused_at_once(scheme, message):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"{scheme}127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(InputError, match=message), remote_ray(address):
+            pass

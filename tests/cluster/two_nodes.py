@@ -1,0 +1,60 @@
+"""Run as a script: a head and a second node with token authentication, each in its own folder.
+
+Prints the head's address and its dashboard's. Each line on standard input is a request, and is
+answered with a line of JSON. The cluster ends with the input.
+"""
+
+import json
+import os
+import socket
+import sys
+from contextlib import chdir
+
+from ray.cluster_utils import Cluster
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def add(name, **options):
+    os.makedirs(name, exist_ok=True)
+    with chdir(name):
+        return cluster.add_node(num_cpus=1, object_store_memory=100 << 20, **options)
+
+
+def actor_nodes():
+    """For each class of actor, the nodes that have had one."""
+    nodes = {}
+    for actor in cluster.global_state.actor_table(None).values():
+        nodes.setdefault(actor["ActorClassName"], set()).add(actor["Address"]["NodeID"])
+    return {name: sorted(found) for name, found in nodes.items()}
+
+
+def answer(value):
+    print(json.dumps(value), flush=True)
+
+
+if __name__ == "__main__":
+    cluster = Cluster(enable_token_auth=True)
+    add(
+        "head",
+        include_dashboard=True,
+        include_log_monitor=False,
+        no_monitor=True,
+        dashboard_host="127.0.0.1",
+        dashboard_port=free_port(),
+        dashboard_agent_listen_port=free_port(),
+        # A dead node is noticed in seconds.
+        _system_config={"health_check_period_ms": 300},
+    )
+    second = add("second")
+    answer([cluster.address, f"http://{cluster.webui_url}"])
+    for request in map(str.strip, sys.stdin):
+        if request == "remove":
+            cluster.remove_node(second, allow_graceful=False)
+        if request == "restore" and second not in cluster.worker_nodes:
+            second = add("second")
+        answer(actor_nodes())
+    cluster.shutdown()
