@@ -1,4 +1,4 @@
-"""The accuracy that the documentation promises, at full size."""
+"""The accuracy that the documentation promises, at full size. `pytest -rP` shows the figures."""
 
 import json
 
@@ -7,6 +7,7 @@ import pytest
 
 import tpdate_dist as tpd
 from tpdate_dist.cli import main
+from tpdate_dist.data.simulate import tissue
 
 LOCAL = {"features": "X", "scale": "none", "hold_out": [0.5], "tracking_uri": "none", "quiet": True}
 
@@ -16,6 +17,7 @@ def test_the_papers_recipe_reaches_the_papers_scores(kind):
     model = tpd.fit(tpd.simulate(kind), preset="paper", eta=1, lam=16, **LOCAL)
     metrics = ["spatial_mse", "pair_distortion", "fused_w2"]
     scores = model.evaluate(methods=["tpdate"], metrics=metrics).iloc[0]
+    print(scores)
     assert scores["spatial_mse"] <= 0.028
     assert scores["pair_distortion"] <= 0.18
     assert scores["fused_w2"] <= 5.9
@@ -25,7 +27,20 @@ def test_the_papers_recipe_reaches_the_papers_scores(kind):
 def test_following_the_turn_removes_the_papers_error(kind):
     model = tpd.fit(tpd.simulate(kind), steps=300, **LOCAL)
     error = model.evaluate(methods=["tpdate"], metrics=["spatial_mse"])["spatial_mse"].item()
+    print(error)
     assert error < 1e-3
+
+
+def test_following_the_turn_halves_the_papers_error_on_a_deforming_tissue():
+    adata = tissue(1000, 0, turn_degrees=60, paired=True)
+    ours, papers = (
+        tpd.fit(adata, preset=preset, steps=400, **LOCAL)
+        .evaluate(methods=["tpdate"], metrics=["spatial_mse"])["spatial_mse"]
+        .item()
+        for preset in (None, "paper")
+    )
+    print(ours, papers)
+    assert ours <= papers / 2
 
 
 def test_merfish_sections_on_ray(shared_data, ray_cluster, tmp_path, capsys):
@@ -49,3 +64,4 @@ def test_merfish_sections_on_ray(shared_data, ray_cluster, tmp_path, capsys):
     assert between.obsm["X_pca"].shape[1] == 50
     spread = first.obsm["spatial"].std(axis=0)
     assert between.obsm["spatial"].std(axis=0) == pytest.approx(spread, rel=0.1)
+    print(*scores.values(), sep="\n")

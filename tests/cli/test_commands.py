@@ -54,6 +54,7 @@ def test_json_has_no_nan(capsys):
 def test_from_simulation_to_prediction(tpdate):
     assert tpdate("simulate tissue --cells 120 --out in.zarr --json").json()["cells"] == 360
     fit = f"fit in.zarr --features X --hold-out 0.5 --align none --out run {QUICK}"
+    fit += " --label-key cell_type"
     first = tpdate(fit)
     assert "converged" in first.out
     assert "100%" in first.err
@@ -74,6 +75,21 @@ def test_from_simulation_to_prediction(tpdate):
     assert (refused.status, refused.out) == (2, "")
     assert "outside the fitted range" in refused.err
     assert not Path("never.h5ad").exists()
+
+    (forwards,) = tpdate("transitions run --label-key cell_type --json").json()["transitions"]
+    assert forwards == {
+        "from": 0,
+        "to": 1,
+        "shares": tpd.load("run").transitions(0, 1).to_dict("index"),
+    }
+    title, _, row, *_ = tpdate("transitions run --from 1 --to 0").out.splitlines()
+    assert "ancestors at 0" in title
+    assert row.split()[1:] == [f"{x:.3f}" for x in tpd.load("run").transitions(1, 0).iloc[0]]
+
+    stacked = tpdate("volume run --step 0.5 --out volume.zarr --json")
+    assert stacked.json()["depths"] == [0, 0.5, 1]
+    assert "--depth-scale" in stacked.err
+    assert anndata.read_zarr("volume.zarr").obsm["spatial"].shape == (stacked.json()["cells"], 3)
 
 
 def with_nan(adata):
@@ -119,6 +135,7 @@ def test_bad_input_is_refused_before_ray_is_even_imported(tmp_path):
     ("line", "message"),
     [
         ("evaluate nowhere", "has no run.json"),
+        ("transitions run --from 1", "Give both, or neither"),
         ("fit missing.h5ad --out run", "missing.h5ad"),
         ("fit missing.h5ad --out run --eta 0", "--eta"),
         ("simulate tissue --out slices.csv", ".h5ad or .zarr"),

@@ -103,9 +103,20 @@ def test_the_verdict_names_losses_shrinking_and_subsamples():
     found = judge(records, "model", cells=5000)
     assert found[:2] == [
         "model does not beat copy on label_agreement_type.",
-        "model does not beat lines on fused_w2.",
+        "model ties with lines on fused_w2.",
     ]
     assert found[2].startswith("lines has a low variance ratio, 0.70.")
     assert "100 of 5,000 cells" in found[3]
     winning = {"model": record(1, 0.9), "copy": record(3, 0.6)}
     assert judge(winning, "model", cells=100) == ["model beats copy on every score."]
+
+
+def test_rounding_is_a_tie_and_a_tie_is_no_win():
+    records = {"model": record(1.5e-7, 0.9), "copy": record(6.5e-8, 0.6)}
+    assert judge(records, "model", 100) == ["model does not beat copy on fused_w2."]
+    assert judge(records, "model", 100, {"fused_w2": 1e-6}) == [
+        "model ties with copy on fused_w2.",
+        "model beats copy on every other score.",
+    ]
+    same = {"model": record(2, 0.5), "copy": record(2.00001, 0.5)}
+    assert judge(same, "model", 100) == ["model ties with copy on fused_w2, label_agreement_type."]

@@ -60,6 +60,19 @@ def test_genes_are_decoded_under_their_names(embryo_model):
     assert means.loc["left", "gene19"] > means.loc["right", "gene19"] + 1.5
 
 
+def test_only_scaled_expression_is_decoded_below_zero(quick_fit, embryo):
+    sparse = embryo[embryo.obs["stage"] != "E10.5"].copy()
+    sparse.X[sparse.X < 10] = 0
+    sparse.X = np.log1p(sparse.X)
+    options = {"time_key": "stage", "n_pcs": 5, "align": "none"}
+    log, scaled = (
+        quick_fit(sparse, expression=kind, **options).predict(9.5, genes=True).X
+        for kind in ("log", "scaled")
+    )
+    assert scaled.min() < 0
+    assert_allclose(log, np.maximum(scaled, 0), atol=1e-4)
+
+
 def test_velocities_are_the_derivatives_of_the_prediction(embryo_model):
     before, now, after = (
         embryo_model.predict(time, source="earlier", genes=True, velocity=True)

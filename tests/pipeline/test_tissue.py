@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from anndata import AnnData
+from anndata import AnnData, read_h5ad
 from numpy.testing import assert_allclose
 
 import tpdate_dist as tpd
+from tpdate_dist.data.simulate import tissue
+from tpdate_dist.tissue.rigid import degrees
 
 
 def turn(degrees):
@@ -23,6 +25,13 @@ def test_a_turning_tissue_follows_its_arc(quick_fit):
     assert_allclose(predicted.obsm["spatial"] - [7000, -3000], start @ turn(30).T, atol=10)
     velocity = model.predict(0, velocity=True).obsm["velocity_spatial"]
     assert_allclose(velocity, np.pi / 2 * start @ turn(90).T, atol=40)
+    paths = model.trajectories(1, at=[2 / 3, 0]).obsm["spatial"] - [7000, -3000]
+    assert_allclose(paths, np.vstack([start @ turn(60).T, start]), atol=10)
+
+    # Expression stands still here, so every method has it right but for rounding.
+    verdict = model.evaluate(metrics=["expression_w2", "spatial_mse"]).attrs["verdict"]
+    assert "ties with copy-earlier, copy-later" in verdict[0]
+    assert verdict[0].endswith("on expression_w2.")
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +66,34 @@ def test_a_flip_can_be_overruled(quick_fit, scattered):
 def test_a_slice_that_looks_turned_over_gets_a_warning(quick_fit, scattered):
     with pytest.warns(tpd.TpdateWarning, match="Slice 1.*--align mirror"):
         quick_fit(scattered[0], features="X", hold_out=[0.5])
+
+
+def test_a_merfish_section_is_recovered_however_it_is_turned(quick_fit, shared_data):
+    fixed, moving = (read_h5ad(shared_data / f"merfish/merfish_{k}_paste.h5ad") for k in (4, 9))
+    published, placed = np.array(moving.obsm["spatial"]), []
+    for angle in (130, -104):
+        moving.obsm["spatial"] = raw = published @ turn(angle).T + 5000
+        model = quick_fit([fixed, moving], time_key="slice_id", align="rigid", tolerance=0.1)
+        matrix = model.transforms[0.09]
+        assert degrees(matrix[:2, :2] @ turn(angle)) < 2
+        placed.append(raw @ matrix[:2, :2].T + matrix[:2, 2])
+        assert_allclose(model.predict(0.09).obsm["spatial"], placed[-1], atol=0.01)
+    assert_allclose(*placed, atol=1e-3 * np.ptp(published))
+
+
+def test_a_type_that_triples_keeps_to_itself_only_with_growth(quick_fit):
+    adata = tissue(1500, 0, change=0, growth=3)
+    options = {"features": "X", "label_key": "cell_type", "hold_out": [0.5], "align": "none"}
+    before, after = (adata.obs["cell_type"][adata.obs["time"] == time] for time in (0, 1))
+
+    def changing_type(model):
+        staying = pd.Series(np.diag(table := model.transitions(1, 0)), table.index)
+        return 1 - (staying * after.value_counts(normalize=True)).sum()
+
+    model = quick_fit(adata, growth=True, **options)
+    assert model.growth(0)["factor"][before == "type_00"].mean() == pytest.approx(3, rel=0.2)
+    assert changing_type(model) < 0.05
+    assert changing_type(quick_fit(adata, **options)) > 0.1
 
 
 @pytest.fixture(scope="module")

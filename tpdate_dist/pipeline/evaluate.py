@@ -63,11 +63,11 @@ def evaluate(
     picture = comparison_png([_panels(run, contest) for contest in held])
     try:
         with lock.writing(run.root):
-            if Run.load(run.root).fingerprint != run.fingerprint:
+            if (current := Run.load(run.root)).fingerprint != run.fingerprint:
                 raise lock.Busy("it has been fitted again")
             storage.write_bytes(stage.path(PICTURE), picture)
             stage = stage.finish(time.perf_counter() - start, {"scores": scores})
-            run_folder.commit(run.root, [*run.stages, stage])
+            run_folder.commit(run.root, [*current.stages, stage])
             _log(run, tracking_uri or _remembered_uri(run), scores, picture)
     except (lock.Busy, OSError) as error:
         reason = "another command is writing to it" if isinstance(error, lock.Busy) else error
