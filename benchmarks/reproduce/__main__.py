@@ -11,7 +11,7 @@ from tpdate_dist.errors import TpdateError
 from tpdate_dist.settings import Settings
 
 HERE = Path(__file__).resolve().parent
-# A quarter of the pairs that a fit trains on by default, as there are 75 fits.
+# A quarter of the pairs that a fit trains on by default, as there are 67 fits.
 STEPS, BATCH_SIZE = 1500, 128
 
 
@@ -50,7 +50,8 @@ def main(argv: list[str] | None = None) -> int:
             )
             if not args.skip_synthetic:
                 picture = args.docs / "images" / "trajectories.png"
-                fill(page, synthetic.tables(work, seeds, settings, picture))
+                for kind in synthetic.PUBLISHED:
+                    fill(page, {kind: synthetic.table(kind, work, seeds, settings, picture)})
             if sections:
                 fill(page, merfish.tables(sections, work, seeds, settings))
             else:

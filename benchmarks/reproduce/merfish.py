@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.reproduce.page import TITLES, cells, converged, markdown, plus_minus
+from benchmarks.reproduce.page import TITLES, caption, cells, converged, markdown, plus_minus
 from tpdate_dist.pipeline.compare import Design, compare
 from tpdate_dist.pipeline.over_seeds import difference, summarise
 from tpdate_dist.pipeline.score import Record
@@ -31,7 +31,8 @@ def tables(
         for row in summarise(scores).to_dict("records")
     ]
     header = ["Method", *map(TITLES.get, METRICS), "Plans converged"]
-    return {"merfish": markdown(header, rows), "differences": differences(scores)}
+    table = markdown(header, rows) + caption(seeds, settings)
+    return {"merfish": table, "differences": differences(scores)}
 
 
 def differences(scores: Sequence[Record]) -> str:

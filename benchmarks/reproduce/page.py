@@ -8,6 +8,7 @@ from typing import Any
 
 from tpdate_dist.errors import InputError
 from tpdate_dist.pipeline.score import Record
+from tpdate_dist.settings import Settings
 
 TITLES = {
     "spatial_mse": "Spatial MSE",
@@ -34,6 +35,11 @@ def fill(page: Path, tables: Mapping[str, str]) -> None:
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [f"| {' | '.join(map(str, row))} |" for row in (header, *rows)]
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
+
+
+def caption(seeds: Sequence[int], settings: Settings) -> str:
+    budget = f"{settings.steps:,} steps of {settings.batch_size} pairs"
+    return f"\n\nSeeds: {len(seeds)}. Training: {budget}."
 
 
 def plus_minus(mean: float, spread: float, sign: str = "") -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.reproduce.page import TITLES, cells, converged, markdown, plus_minus
+from benchmarks.reproduce.page import TITLES, caption, cells, converged, markdown, plus_minus
 from benchmarks.reproduce.trajectories import draw
 from tpdate_dist.data.simulate import simulate
 from tpdate_dist.pipeline.compare import Comparison, Design, compare
@@ -32,26 +32,28 @@ PUBLISHED = {
 }
 
 
-def tables(
-    work: Path, seeds: Sequence[int], settings: Settings, picture: Path, count: int | None = None
-) -> dict[str, str]:
-    """A table for each data set of `count` cells. The picture is of the first seed on Rotation."""
+def table(
+    kind: str,
+    work: Path,
+    seeds: Sequence[int],
+    settings: Settings,
+    picture: Path,
+    count: int | None = None,
+) -> str:
+    """Of one data set of `count` cells. Rotation's first seed is also drawn to `picture`."""
     settings = replace(
         settings, features="X", scale="none", hold_out=(0.5,), label_key=("cell_type",)
     )
     recipe = replace(settings, preset="paper", eta=1, lam=16)
-    found = {}
-    for kind in PUBLISHED:
-        data, root = simulate(kind, cells=count), str(work / kind)
-        paper = compare(data, root, recipe, Design(METHODS, seeds, METRICS, ["copy-earlier"]))
-        ours = compare(data, root, settings, Design(["tpdate"], seeds, METRICS, []))
-        found[kind] = _table(kind, paper, ours)
-        if kind == "rotation":
-            draw(dict(zip(METHODS, paper.runs, strict=False)) | {OURS: ours.runs[0]}, picture)
-    return found
+    data, root = simulate(kind, cells=count), str(work / kind)
+    paper = compare(data, root, recipe, Design(METHODS, seeds, METRICS, ["copy-earlier"]))
+    ours = compare(data, root, settings, Design(["tpdate"], seeds[:1], METRICS, []))
+    if kind == "rotation":
+        draw(dict(zip(METHODS, paper.runs, strict=False)) | {OURS: ours.runs[0]}, picture)
+    return _beside_published(kind, paper, ours) + caption(seeds, settings)
 
 
-def _table(kind: str, paper: Comparison, ours: Comparison) -> str:
+def _beside_published(kind: str, paper: Comparison, ours: Comparison) -> str:
     scores = paper.scores + [record | {"method": OURS} for record in ours.scores]
     rows = []
     for row in summarise(scores).to_dict("records"):

@@ -32,7 +32,7 @@ def test_a_linear_function_keeps_paths_straight(dim, ends):
 def test_a_pair_that_keeps_its_separation_settles_at_its_kinetic_energy():
     x, y = np.random.default_rng(0).normal(size=(2, 50, 2))
     found = Variation(lambda q: q[:, 0], 1, 4, modes=2).action(x, x + 1, y, y + 1)
-    np.testing.assert_allclose(found, 2)
+    assert_allclose(found, 2)
 
 
 def test_a_path_leaves_the_plane_when_the_function_is_not_radial(ends, integrate):

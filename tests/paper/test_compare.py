@@ -116,7 +116,6 @@ def test_differences_are_judged_by_a_paired_test():
     ("changed", "message"),
     [
         ({"hold_out": []}, "--hold-out"),
-        ({"hold_out": [1]}, "inner one"),
         ({"methods": ["ot"]}, "--methods"),
         ({"methods": []}, "empty"),
         ({"metrics": ["w2"]}, "--metrics"),

@@ -14,16 +14,16 @@ from tpdate_dist.settings import Settings
 PAGE = Path(__file__).parents[2] / "docs" / "results.md"
 
 
-def test_the_synthetic_tables_replace_those_of_the_page(quick, tmp_path):
+def test_the_synthetic_table_replaces_that_of_the_page(quick, tmp_path):
     page, picture = Path(shutil.copy(PAGE, tmp_path)), tmp_path / "images" / "paths.png"
     settings = Settings(**quick | {"steps": 2, "tolerance": 0.5})
-    tables = synthetic.tables(tmp_path / "work", [0], settings, picture, count=12)
-    fill(page, tables)
+    table = synthetic.table("rotation", tmp_path / "work", [0], settings, picture, count=12)
+    fill(page, {"rotation": table})
     old, new = (file.read_text(encoding="utf-8") for file in (PAGE, page))
     assert new.count("\n") == old.count("\n")
-    assert tables["distractor"] in new
+    assert table in new
     # Points at a root mean square radius of 1 that miss a turn of 45° are 2 − √2 from the truth.
-    assert "| copy-earlier | here | 0.5858 |" in tables["rotation"]
+    assert "| copy-earlier | here | 0.5858 |" in table
     with Image.open(picture) as image:
         assert image.width > image.height > 300
 

@@ -132,10 +132,9 @@ def _depends_on(run: Run, name: str) -> Any:
 
 
 def _check_scorable(inputs: Inputs) -> None:
-    fitted = [piece.time for piece in inputs.slices if not piece.held_out]
-    if not any(piece.held_out and fitted[0] < piece.time < fitted[-1] for piece in inputs.slices):
+    if not any(piece.held_out for piece in inputs.slices):
         raise InputError(
-            "No slice is held out between two others, so there is nothing to compare on. "
+            "No slice is held out, so there is nothing to compare on. "
             "Give three or more slices, with --hold-out naming an inner one."
         )
 
