@@ -69,8 +69,12 @@ def evenly(items: Sequence[_Item], most: int) -> list[_Item]:
 
 
 def _expression(slices: Slices, states: Floats) -> Floats:
+    """As `predict --genes` gives it: where the PCs overshoot, log expression stops at 0."""
     features = states[:, slices.modalities["features"]]
-    return features if slices.genes is None else slices.decode(features)
+    if slices.genes is None:
+        return features
+    decoded = slices.decode(features)
+    return np.maximum(decoded, 0) if slices.expression in ("counts", "log") else decoded
 
 
 def _column(known: list[str], name: str) -> int:

@@ -11,6 +11,12 @@ from matplotlib.lines import Line2D
 INK, SOFT, LINE = "#22282f", "#5c6670", "#c5ccd3"
 # For any text that holds a user's name, in which "$" is a dollar sign.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LEGEND: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": 8,
+    "handletextpad": 0.2,
+    "alignment": "left",
+}
 _LONGEST_NAME = 30
 
 
@@ -35,8 +41,7 @@ def add_legend(
 ) -> None:
     dots = [Line2D([], [], marker="o", linestyle="", color=c) for c in colours[: len(names)]]
     title = options.pop("title", None)
-    style = {"frameon": False, "fontsize": 8, "handletextpad": 0.2, "alignment": "left"}
-    legend = parent.legend(dots, [" "] * len(names), **(style | options))
+    legend = parent.legend(dots, [" "] * len(names), **(_LEGEND | options))
     # Set afterwards, since a legend drops names that begin with "_".
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=short(name), **PLAIN)

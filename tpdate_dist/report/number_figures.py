@@ -24,7 +24,7 @@ def transitions_figure(table: Transitions, time_key: str) -> Figure:
     figure = Canvas(0.25 * max(len(columns), 8) + margin + 1, 0.25 * max(len(rows), 8) + margin)
     ax = figure.subplots()
     image = ax.imshow(table.shares.to_numpy(), cmap="Blues", vmin=0, vmax=1)
-    slanted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(range(len(columns)), columns, **slanted, **PLAIN)
     ax.set_yticks(range(len(rows)), rows, **PLAIN)
     ax.set_xlabel(f"{table.key} at {time_key} {table.later}", **PLAIN)
