@@ -70,10 +70,10 @@ def test_a_stopped_sweep_is_carried_on(tissue, tmp_path, monkeypatch, sign, expe
         for text in said.splitlines()
     ), said
     if sign == signal.SIGKILL:
-        # Ray's idle agents wait about a minute for their killed driver's cluster to come back.
-        for process, command in family.items():
-            if "agent" in command.lower() and "raylet" not in command.split()[0]:
-                with suppress(psutil.NoSuchProcess):
+        # The raylet dies with its driver, but the agents that it started take about a minute.
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                if "agent" in " ".join(process.cmdline()).lower() and process.name() != "raylet":
                     process.kill()
         wait_until(lambda: all(map(ended, family)))
     assert all(map(ended, family))
