@@ -13,6 +13,8 @@ from benchmarks.plots import plot_scaling
 from benchmarks.tissues import ETA, LAM, tissue_file
 
 SIZES = (10_000, 30_000, 50_000, 70_000, 90_000)
+# A step costs the same however many there are.
+STEPS = 500
 
 
 def stages(cells: int) -> None:
@@ -42,7 +44,9 @@ def stages(cells: int) -> None:
     root = WORK / "scaling"
     shutil.rmtree(root, ignore_errors=True)
     place = Workplace(str(root), partial(Engine, "local", CORES))
-    settings = Settings(features="X", hold_out=(0.5,), eta=ETA, lam=LAM, engine="local")
+    settings = Settings(
+        features="X", hold_out=(0.5,), eta=ETA, lam=LAM, engine="local", steps=STEPS
+    )
     path = tissue_file(cells)
     prepared = measured("prepare", lambda: prepare(place, settings, check_inputs(path, settings)))
     aligned = measured("align", partial(align, place, settings, prepared))

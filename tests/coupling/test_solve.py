@@ -8,10 +8,11 @@ from tpdate_dist.coupling import sparse
 from tpdate_dist.coupling.entries import assemble
 from tpdate_dist.coupling.handover import Handover
 from tpdate_dist.coupling.options import SolverOptions
-from tpdate_dist.coupling.problem import Atoms
+from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.search_shard import SearchShard
 from tpdate_dist.coupling.solve import Solve, couple
 from tpdate_dist.coupling.team import LocalTeam
+from tpdate_dist.lagrangians import GromovWasserstein
 
 
 def kinetic_cost(problem):
@@ -179,3 +180,12 @@ def test_paper_solver_is_optimal_on_the_papers_edges(fused, ends):
         assert convergence.bound == "support"
         assert plan.toarray()[~edges].sum() < 1e-4
         assert (plan * cost).sum() == pytest.approx(best, rel=0.005)
+
+
+def test_a_gap_from_too_rough_a_gradient_is_not_called_converged():
+    rng = np.random.default_rng(0)
+    source, target = rng.uniform(-1, 1, (2, 400, 2)).astype(np.float32)
+    _, convergence = couple(Problem(source, target, GromovWasserstein(1.0)), SolverOptions(1e-4))
+    assert convergence.gradient_error > 20e-4
+    assert not convergence.converged
+    assert "--tolerance" in convergence.advice

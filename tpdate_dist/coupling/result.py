@@ -7,6 +7,8 @@ _ADVICE = {
     "converged": "",
     "round limit": "Raise --rounds, or accept a wider gap with --tolerance.",
     "no progress": "Raise --neighbours, or accept a wider gap with --tolerance.",
+    "inexact gradient": "The cost is too small beside the interaction for its gap to be trusted. "
+    "Give the features or the kinetic term more weight, or accept a wider gap with --tolerance.",
 }
 
 
@@ -14,7 +16,8 @@ _ADVICE = {
 class Convergence:
     """The record of one solve.
 
-    reason: why it stopped: "converged", "round limit" or "no progress".
+    reason: why it stopped: "converged", "round limit", "no progress", or "inexact gradient" when
+        the gap is small but `gradient_error` is too large for that to mean much.
     objectives: Q(Γ) after each Frank-Wolfe round, from the coarsest level to the whole slices.
     cells: the source cells that each of those rounds worked on.
     gap: ⟨∇Q(Γ), Γ⟩ minus a lower bound on it over all plans, as a share of Q(Γ).

@@ -29,6 +29,8 @@ from tpdate_dist.progress import Progress, Update, ignore
 _DRIVER_CELLS = 4000
 # A sample only has to give the next level a start.
 _SAMPLE_SLACK = 3.0
+# An error of the gradient enters the gap only to second order, so it may exceed the tolerance.
+_ERROR_SLACK = 20.0
 
 
 def shard_class(options: SolverOptions) -> type[Shard]:
@@ -66,8 +68,10 @@ class Solve:
             outcome, bound, error = self._paper() if self.options.paper else self._ladder(resume)
         row_error, column_error = self.team.call("marginal_errors")[0]
         self.progress(Update("couple", 1, 1, self._figures | {"marginal_error": column_error}))
+        error /= self.problem.size(self._objectives[-1])
+        doubtful = outcome.reason == "converged" and error > _ERROR_SLACK * self.options.tolerance
         return Convergence(
-            reason=outcome.reason,
+            reason="inexact gradient" if doubtful else outcome.reason,
             objectives=tuple(map(float, self._objectives)),
             cells=tuple(map(int, self._cells)),
             gap=float(outcome.gap),
@@ -75,7 +79,7 @@ class Solve:
             row_error=row_error,
             column_error=column_error,
             edges=sum(self.team.call("edge_count")),
-            gradient_error=error / self.problem.size(self._objectives[-1]),
+            gradient_error=error,
         )
 
     def _paper(self) -> tuple[Outcome, str, float]:
