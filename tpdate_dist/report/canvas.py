@@ -46,8 +46,8 @@ def add_legend(
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=short(name), **PLAIN)
     if title:
-        legend.set_title(short(title), prop={"size": 9})
-        legend.get_title().set(**PLAIN)
+        legend.set_title(short(title))
+        legend.get_title().set(fontsize=9, **PLAIN)
 
 
 def calm(ax: Axes, *, framed: bool = False) -> None:
