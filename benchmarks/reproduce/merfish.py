@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.reproduce.page import TITLES, caption, cells, converged, markdown, plus_minus
+from benchmarks.reproduce.page import TITLES, caption, cells, markdown, plus_minus
 from tpdate_dist.pipeline.compare import Design, compare
 from tpdate_dist.pipeline.over_seeds import difference, summarise
 from tpdate_dist.pipeline.score import Record
@@ -26,11 +26,8 @@ def tables(
     settings = replace(settings, time_key="slice_id", hold_out=(0.09,))
     design = Design(METHODS, seeds, METRICS)
     scores = compare(sections, str(work / "merfish"), settings, design).scores
-    rows = [
-        [row["method"], *cells(row, METRICS), converged(scores, row["method"])]
-        for row in summarise(scores).to_dict("records")
-    ]
-    header = ["Method", *map(TITLES.get, METRICS), "Plans converged"]
+    rows = [[row["method"], *cells(row, METRICS)] for row in summarise(scores).to_dict("records")]
+    header = ["Method", *map(TITLES.get, METRICS)]
     table = markdown(header, rows) + caption(seeds, settings)
     return {"merfish": table, "differences": differences(scores)}
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from tpdate_dist.errors import InputError
-from tpdate_dist.pipeline.score import Record
 from tpdate_dist.settings import Settings
 
 TITLES = {
@@ -57,9 +56,3 @@ def plus_minus(mean: float, spread: float, sign: str = "") -> str:
 def cells(row: Mapping[str, Any], metrics: Sequence[str]) -> list[str]:
     """A row of `summarise` as text."""
     return [plus_minus(row[f"{name}_mean"], row[f"{name}_std"]) for name in metrics]
-
-
-def converged(scores: Sequence[Record], method: str) -> str:
-    """At how many of its seeds a method's plans converged. A baseline has no plan of its own."""
-    flags = [r["converged"] for r in scores if r["method"] == method and "converged" in r]
-    return f"{sum(flags)} of {len(flags)}" if flags else ""

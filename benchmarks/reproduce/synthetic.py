@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.reproduce.page import TITLES, caption, cells, converged, markdown, plus_minus
+from benchmarks.reproduce.page import TITLES, caption, cells, markdown, plus_minus
 from benchmarks.reproduce.trajectories import draw
 from tpdate_dist.data.simulate import simulate
 from tpdate_dist.pipeline.compare import Comparison, Design, compare
@@ -58,7 +58,7 @@ def _beside_published(kind: str, paper: Comparison, ours: Comparison) -> str:
     rows = []
     for row in summarise(scores).to_dict("records"):
         method = row["method"]
-        rows.append([method, "here", *cells(row, METRICS), converged(scores, method)])
+        rows.append([method, "here", *cells(row, METRICS)])
         if published := PUBLISHED[kind].get(method):
-            rows.append(["", "published", *(plus_minus(*pair) for pair in published), ""])
-    return markdown(["Method", "", *map(TITLES.get, METRICS), "Plans converged"], rows)
+            rows.append(["", "published", *(plus_minus(*pair) for pair in published)])
+    return markdown(["Method", "", *map(TITLES.get, METRICS)], rows)
