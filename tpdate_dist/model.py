@@ -222,11 +222,16 @@ class Model:
             logger.info("%s", sentence)
         return table
 
-    def report(self, out: str | os.PathLike[str] | None = None) -> str:
-        """Write the run's HTML report, by default into the run folder, and return its path."""
+    def report(
+        self, out: str | os.PathLike[str] | None = None, *, genes: Sequence[str] | None = None
+    ) -> str:
+        """Write the run's HTML report, by default into the run folder, and return its path.
+
+        `genes` are those to colour by, instead of the most variable.
+        """
         from tpdate_dist.pipeline.report import write_report
 
-        return write_report(self._run.root, None if out is None else os.fspath(out))
+        return write_report(self._run.root, None if out is None else os.fspath(out), genes=genes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Copy the run to a new or empty folder."""

@@ -151,4 +151,6 @@ def test_the_demo_scores_and_draws(tpdate):
     result = tpdate("demo --cells 150 --out demo", QUICK)
     assert result.status == 0
     assert all(word in result.out for word in ("spatial_mse", "copy-earlier", "straight-lines"))
-    assert Path(result.out.splitlines()[-1].removeprefix("Picture: ")).is_file()
+    picture, report = result.out.splitlines()[-2:]
+    assert Path(picture.removeprefix("Picture: ")).is_file()
+    assert Path(report.removeprefix("Report: ")).is_file()

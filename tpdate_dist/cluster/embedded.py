@@ -15,7 +15,7 @@ from ray.exceptions import AuthenticationError
 
 from tpdate_dist.cluster.overrides import attributes, environment, skip
 from tpdate_dist.cluster.session import WORKER_VARIABLES, session
-from tpdate_dist.errors import InputError
+from tpdate_dist.errors import InputError, TpdateError
 
 _LABEL = "tpdate-embedded"
 # Workers read their data from storage, so only small results pass through the object store.
@@ -53,6 +53,14 @@ def embedded_ray(cpus: int) -> Iterator[None]:
                         _metrics_export_port=metrics_port,
                     )
                 )
+            except Exception as error:
+                # Ray gives its own time-out no type.
+                if "timed out during startup" not in str(error):
+                    raise
+                raise TpdateError(
+                    "Ray did not start within 30 seconds, most likely because the machine is "
+                    "busy. Run the same command again, or give --engine local."
+                ) from error
             finally:
                 started += set(psutil.Process().children()) - others
         stack.callback(_add_descendants, started)
@@ -71,6 +79,9 @@ def _node_variables() -> dict[str, str]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_metrics_report_interval_ms": "2000",
+        # Ray would end the workers of the edge searches after a second, and each search would
+        # pay for importing the package again.
+        "RAY_idle_worker_killing_time_threshold_ms": "30000",
         "GLOO_SOCKET_IFNAME": loopback,
         "NCCL_SOCKET_IFNAME": loopback,
     }

@@ -20,8 +20,8 @@ from tpdate_dist.errors import InputError
 from tpdate_dist.settings import Settings
 
 LARGE_SLICE = 50_000
-_MOST_DEFAULT_WORKERS = 8
-_MOST_WORKERS_PER_CORE = 4
+DEFAULT_WORKERS = min(CPU_COUNT, 8)
+MOST_WORKERS = 4 * CPU_COUNT
 
 Result = TypeVar("Result")
 
@@ -134,11 +134,10 @@ def _users_code(settings: Settings) -> list[object]:
 
 def _workers_here(asked: int | None) -> int:
     if asked is None:
-        return min(CPU_COUNT, _MOST_DEFAULT_WORKERS)
-    limit = _MOST_WORKERS_PER_CORE * CPU_COUNT
-    if asked > limit:
+        return DEFAULT_WORKERS
+    if asked > MOST_WORKERS:
         raise InputError(
             f"--workers is {asked}, but this machine has {CPU_COUNT} cores and runs at most "
-            f"{limit} workers. Give --workers {CPU_COUNT}, or the --address of a larger cluster."
+            f"{MOST_WORKERS} workers. Give --workers {CPU_COUNT}, or the --address of a cluster."
         )
     return asked

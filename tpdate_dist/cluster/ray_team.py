@@ -114,7 +114,8 @@ class RayTeam:
 
         A task whose node is gone waits for a new node, so `watch` asks its actor meanwhile.
         """
-        waiting, results = list(pending), {}
+        waiting = list(pending)
+        results: dict[Any, Any] = {}
         with plain_errors():
             while waiting:
                 done, waiting = ray.wait(waiting, timeout=_WATCH_SECONDS)

@@ -56,9 +56,11 @@ class DenseProgram:
         second = partners(self.plan, first, self._rng.random(count))
         return Atoms(self._rows[first], self._cols[second], np.full(count, 1 / count))
 
-    def reduced_costs(self) -> Floats:
-        shifted = self.cost - self._solve()[1]
-        return shifted - shifted.min(axis=1, keepdims=True)
+    @property
+    def depth(self) -> float:
+        """A typical row's ninth-smallest reduced cost."""
+        shifted = np.sort(self.cost - self._solve()[1], axis=1)
+        return float(np.median(shifted[:, min(8, shifted.shape[1] - 1)] - shifted[:, 0]))
 
     def potentials(self) -> tuple[Floats, Floats]:
         """f and g for the cost −⟨u_i, v_j⟩, which is the gradient without its constants."""
@@ -68,6 +70,8 @@ class DenseProgram:
     def _independent(self) -> Atoms:
         """The plan a ⊗ b: all of it if that is little, or else a sample."""
         shape, count = self.plan.shape, self._grid.atoms // 2
+        first: Ints
+        second: Ints
         if shape[0] * shape[1] <= 2 * self._grid.atoms:
             first, second = np.indices(shape).reshape(2, -1)
             return Atoms(self._rows[first], self._cols[second], self._a[first] * self._b[second])

@@ -35,7 +35,7 @@ def negated_products(edges: csr_array, u: Floats, v: Floats, width: int) -> Floa
 
 def row_minima(edges: csr_array, g: Floats) -> Floats:
     """f_i = min_j (c_ij − g_j) over each row's edges."""
-    return _row_minima(*structure(edges), edges.data, np.require(g, np.float64, "CW"))
+    return _row_minima(*structure(edges), edges.data, np.require(g, np.float64, ["C", "W"]))
 
 
 @njit(cache=True, nogil=True, fastmath=True)

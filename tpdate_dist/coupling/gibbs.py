@@ -44,7 +44,7 @@ class Kernel:
     def plan(self) -> csr_array:
         starts, cols, values = self._entries
         count = int(starts[-1])
-        mass = values[:count] * np.repeat(self._a, np.diff(starts.astype(np.int64)))
+        mass = values[:count] * np.repeat(self._a, np.diff(starts).astype(np.int64))
         layout = cols[:count].astype(np.int32), starts.astype(np.int32)
         return csr_array((mass, *layout), shape=self._shape)
 

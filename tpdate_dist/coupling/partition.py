@@ -40,7 +40,7 @@ class Tree:
         return np.unique(-(-cuts // stride))
 
 
-def deal(loads: Floats, shards: int) -> Ints:
+def deal(loads: Floats | Ints, shards: int) -> Ints:
     """A shard for each block, heaviest block first, so that the shards' loads are even."""
     owners = np.empty(len(loads), dtype=np.int64)
     totals = np.zeros(shards)

@@ -55,5 +55,5 @@ class Convergence:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Self:
-        history = {name: tuple(record[name]) for name in ("objectives", "cells")}
+        history: dict[str, Any] = {name: tuple(record[name]) for name in ("objectives", "cells")}
         return cls(**(record | history))

@@ -66,7 +66,7 @@ def scan(
     choose: Callable[[slice], Bools] | None = None,
 ) -> tuple[Best, Best]:
     """Scan ⟨u_i, v_j⟩. `choose(rows)` marks which of them visit which block, as (blocks, rows)."""
-    u = np.require(u, np.float32, "CW")
+    u = np.require(u, np.float32, ["C", "W"])
     rows, cols = Best.empty(len(u), row_k), Best.empty(panels.count, col_k)
     # A score is kept only above its row's or its column's floor: the k-th best so far.
     row_floor = np.full(len(u), NOTHING if row_k else -NOTHING)

@@ -22,12 +22,15 @@ _URGENT_SHARE = 0.005
 class SearchShard(Shard):
     """Holds the vectors of `search`: u for its own rows, and v for all columns."""
 
+    u: Floats
+    v: Floats
+
     def enter(self, level: Level, owners: Ints) -> None:
         """Take the row blocks of `level` that `owners` gives this shard."""
         self.level = level
         rows = np.flatnonzero(owners[level.source.blocks.labels()] == self.group.rank)
         self.own(level.source.cells, level.target.cells, rows)
-        self.f = np.zeros(len(rows))
+        self.f: Floats = np.zeros(len(rows))
         self._kinetic_offset: float | None = None
 
     def tables(self, grid: Grid, atoms: Atoms) -> list[Floats]:

@@ -44,7 +44,8 @@ class Shard(ABC):
         self.a = self.row_mass[rows]
         self.edges = csr_array((len(rows), len(target_cells)))
         self.plan = self._origin = self._vertex = self.edges
-        self.g = self.trusted = np.zeros(len(target_cells))
+        self.g: Floats = np.zeros(len(target_cells))
+        self.trusted: Floats = self.g
         self.offset = 0.0
 
     def adopt(self, source_cells: Ints, target_cells: Ints, plan: csr_array) -> None:
@@ -116,7 +117,7 @@ class Shard(ABC):
         mine = np.flatnonzero(place[rows] >= 0)
         return mine, place[rows[mine]]
 
-    def total(self, own: float) -> float:
+    def total(self, own: float | Floats) -> float:
         return float(self.group.reduce(np.array([own], dtype=np.float64))[0])
 
     def _value(self, plan: csr_array) -> float:

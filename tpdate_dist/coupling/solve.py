@@ -29,8 +29,6 @@ from tpdate_dist.progress import Progress, Update, ignore
 _DRIVER_CELLS = 4000
 # A sample only has to give the next level a start.
 _SAMPLE_SLACK = 3.0
-# An error of the gradient enters the gap only to second order, so it may exceed the tolerance.
-_ERROR_SLACK = 20.0
 
 
 def shard_class(options: SolverOptions) -> type[Shard]:
@@ -68,10 +66,8 @@ class Solve:
             outcome, bound, error = self._paper() if self.options.paper else self._ladder(resume)
         row_error, column_error = self.team.call("marginal_errors")[0]
         self.progress(Update("couple", 1, 1, self._figures | {"marginal_error": column_error}))
-        error /= self.problem.size(self._objectives[-1])
-        doubtful = outcome.reason == "converged" and error > _ERROR_SLACK * self.options.tolerance
         return Convergence(
-            reason="inexact gradient" if doubtful else outcome.reason,
+            reason=outcome.reason,
             objectives=tuple(map(float, self._objectives)),
             cells=tuple(map(int, self._cells)),
             gap=float(outcome.gap),
@@ -79,7 +75,7 @@ class Solve:
             row_error=row_error,
             column_error=column_error,
             edges=sum(self.team.call("edge_count")),
-            gradient_error=error,
+            gradient_error=error / self.problem.size(self._objectives[-1]),
         )
 
     def _paper(self) -> tuple[Outcome, str, float]:
@@ -101,7 +97,7 @@ class Solve:
                 self.team.call("adopt", *coarsest, dense.plan)
                 if outcome.gap <= options.tolerance:
                     outcome = replace(outcome, reason="converged")
-                return outcome, "exact", dense.gradient_error
+                return self._doubted(outcome, dense), "exact", dense.gradient_error
             handover = self._leave_dense(dense)
 
         work = np.cumsum([0] + [sum(level.shape) for level in levels])
@@ -111,8 +107,16 @@ class Solve:
             program, outcome = self._refine(handover)
             if index == len(levels) - 1:
                 bound = "exact" if program.exact_bound else "sampled"
-                return outcome, bound, program.gradient_error
+                return self._doubted(outcome, program), bound, program.gradient_error
             handover = self._hand_over(program, index, index + 1)
+
+    def _doubted(self, outcome: Outcome, program: DenseProgram | SparseProgram) -> Outcome:
+        """An error of the gradient enters the gap to second order, and not at all while it is
+        small beside the differences between a row's best edges."""
+        allowed = self.options.tolerance * self.problem.size(program.objective)
+        rough = program.gradient_error > max(20 * allowed, 0.02 * program.depth)
+        doubtful = rough and outcome.reason == "converged"
+        return replace(outcome, reason="inexact gradient") if doubtful else outcome
 
     def _refine(self, handover: Handover) -> tuple[SparseProgram, Outcome]:
         index, options, team = handover.into, self.options, self.team
@@ -154,9 +158,8 @@ class Solve:
         self.progress(Update("couple", float(done), 1, dict(self._figures)))
 
     def _leave_dense(self, dense: DenseProgram) -> Handover:
-        reduced = np.sort(dense.reduced_costs(), axis=1)
-        epsilon = 0.15 * float(np.median(reduced[:, min(8, reduced.shape[1] - 1)]))
-        epsilon = max(epsilon, self.options.tolerance * self.problem.size(dense.objective))
+        allowed = self.options.tolerance * self.problem.size(dense.objective)
+        epsilon = max(0.15 * dense.depth, allowed)
         return self._pack(0, 1, dense.potentials(), dense.atoms(), epsilon)
 
     def _hand_over(self, program: SparseProgram, solved: int, into: int) -> Handover:
@@ -166,5 +169,6 @@ class Solve:
         self, solved: int, into: int, duals: tuple[Floats, Floats], atoms: Atoms, epsilon: float
     ) -> Handover:
         sample = atoms.rows, atoms.cols, atoms.weights
-        history = np.array(self._objectives), np.array(self._cells)
-        return Handover(self._layout, solved, into, *duals, *sample, epsilon, *history)
+        objectives, cells = np.array(self._objectives), np.array(self._cells)
+        f, g = duals
+        return Handover(self._layout, solved, into, f, g, *sample, epsilon, objectives, cells)

@@ -126,7 +126,7 @@ class SparseProgram:
 
     def _linearise(self, atoms: Atoms) -> None:
         shares = self._team.call("tables", self._grid, atoms)
-        tables = [sum(parts) for parts in zip(*shares, strict=True)]
+        tables = [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
         self.atoms = atoms
         self._gradient = factor(self._problem, self._grid, atoms, tables, self._options.tolerance)
         self._team.call("linearise", self._gradient)

@@ -107,7 +107,9 @@ def open_inputs(data: Any, settings: Settings) -> Inputs:
         rows = [
             s.rows[~f.finite] for s, f in zip(sections, scans, strict=True) if s.origin == origin
         ]
-        refuse_or_drop(own.source, own.slot, np.concatenate(rows or [[]]), settings.drop_invalid)
+        refuse_or_drop(
+            own.source, own.slot, np.concatenate(rows or [np.empty(0, int)]), settings.drop_invalid
+        )
     slices = [
         _gather(s, opened[s.origin], cells[s.origin], found, settings)
         for s, found in zip(sections, scans, strict=True)

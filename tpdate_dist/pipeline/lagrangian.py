@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 from contextlib import suppress
+from typing import Any
 
 import cloudpickle
 
@@ -41,7 +42,8 @@ def digest(code: object) -> str:
     """Of a function or an object, with the source of its class and of its attributes."""
     found = hashlib.sha256(cloudpickle.dumps(code))
     # What can be imported is pickled by name alone.
-    for part in (code, type(code), *getattr(code, "__dict__", {}).values()):
+    parts: list[Any] = [code, type(code), *getattr(code, "__dict__", {}).values()]
+    for part in parts:
         with suppress(OSError, TypeError):
             found.update(inspect.getsource(part).encode())
     return found.hexdigest()

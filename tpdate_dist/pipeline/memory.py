@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from tpdate_dist.cluster.engine import choose_engine, cluster_address
+from tpdate_dist.cluster.engine import DEFAULT_WORKERS, MOST_WORKERS, choose_engine, cluster_address
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.errors import InputError, TpdateWarning
@@ -18,7 +18,6 @@ from tpdate_dist.settings import Settings
 _DRIVER_BYTES, _RAY_BYTES, _WORKER_BYTES = 0.9e9, 0.4e9, 0.55e9
 _EDGE_BYTES = 70
 _PLAN_BYTES_A_CELL = 400
-_MOST_DEFAULT_WORKERS = 8
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -42,7 +41,9 @@ def estimate(inputs: Inputs, settings: Settings) -> Need:
     state = 4 * (inputs.n_features + inputs.n_spatial + extra)
     pair = max(a.cells + b.cells for a, b in pairwise(fitted))
     on_ray = choose_engine(settings, max(piece.cells for piece in fitted)) == "ray"
-    workers = settings.workers or min(psutil.cpu_count() or 1, _MOST_DEFAULT_WORKERS)
+    # The engine refuses more than it can run, and says so better than a figure of memory would.
+    workers = settings.workers or DEFAULT_WORKERS
+    workers = workers if cluster_address(settings) else min(workers, MOST_WORKERS)
     # On Ray, pairs are coupled side by side and divide the workers among them.
     at_once = min(len(fitted) - 1, workers) if on_ray else 1
 

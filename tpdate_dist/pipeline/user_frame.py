@@ -38,7 +38,7 @@ class UserFrame:
         unscale = np.column_stack([np.eye(dim) / slices.scale.factor, slices.scale.shift])
         pieces = []
         for k, pivot in enumerate(np.array(run.aligned.summary["centres"][:-1])):
-            poses = [np.eye(dim + 1)] * _POSES
+            poses: list[Floats] = [np.eye(dim + 1)] * _POSES
             if run.settings.alignment == "keep":
                 ends = transforms[k], transforms[k + 1]
                 poses = [put_back(*ends, u, pivot).homogeneous() for u in fractions]
