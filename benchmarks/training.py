@@ -1,57 +1,65 @@
-"""One training worker against two through Ray Train, and the share of a step spent sampling."""
+"""One training worker against two, and the share of a step spent sampling.
+
+The workers run Ray Train's loop under the same DistributedDataParallel over gloo, one core each,
+but are started directly: Ray Train's start-up is no part of a step.
+"""
 
 import time
-from dataclasses import replace
 
 import numpy as np
+import torch
+from scipy.sparse import csr_array
+from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import CORES, WORK, record
-from benchmarks.solvers import in_threads
 from benchmarks.tissues import FEATURES, POSITIONS, pair_job
-from tpdate_dist.cluster.embedded import embedded_ray
-from tpdate_dist.cluster.engine import Engine
-from tpdate_dist.cluster.train import TrainJob, train_flow
-from tpdate_dist.data import plans, storage
+from tpdate_dist.data import storage
 from tpdate_dist.flow.batches import Batches
-from tpdate_dist.flow.options import TrainOptions
 from tpdate_dist.flow.sampling import Interval
-from tpdate_dist.progress import Update
+from tpdate_dist.flow.training import TrainOptions, train
 
-CELLS = 90_000
-STEPS = {256: 600, 1024: 300, 4096: 150}
-
-
-def step_seconds(job: TrainJob, workers: int) -> float:
-    """From the worker's own clock, so without Ray Train's start-up."""
-    updates: list[Update] = []
-    storage.remove(job.scratch)
-    train_flow(Engine("ray", workers, embedded=True, explicit=True), job, updates.append)
-    rates = [u.values["samples_per_second"] for u in updates if "samples_per_second" in u.values]
-    return job.options.batch_size / float(np.median(rates))
+CELLS, ENTRIES_A_ROW = 90_000, 12
+STEPS = {64: 300, 256: 200, 1024: 100, 4096: 40}
+RENDEZVOUS = WORK / "rendezvous"
 
 
-def main() -> None:
-    pair = pair_job(CELLS)
-    plan = in_threads(pair)[2]
-    entries = plan.tocoo()
-    plans.write_part(pair.out, 0, {"rows": entries.row, "cols": entries.col, "mass": entries.data})
-    plans.seal(pair.out, plan.shape, 1)
-    states, options = [pair.source, pair.target], TrainOptions(blocks=(FEATURES, POSITIONS))
-    job = TrainJob([0, 1], states, [pair.out], pair.lagrangian, options, "cpu", str(WORK / "train"))
-    interval = Interval(0, 1, *map(storage.read_array, states), plan)
+def random_interval(source: str, target: str) -> Interval:
+    """A plan of a real one's size. Which cells it joins does not change the time of a step."""
+    cols = np.random.default_rng(0).integers(0, CELLS, CELLS * ENTRIES_A_ROW)
+    plan = csr_array((np.ones(len(cols)), cols, np.arange(CELLS + 1) * ENTRIES_A_ROW))
+    return Interval(0, 1, storage.read_array(source), storage.read_array(target), plan)
 
-    with embedded_ray(CORES):
-        for batch, steps in STEPS.items():
-            sized = replace(options, batch_size=batch, steps=steps)
-            stream = Batches([interval], pair.lagrangian, sized).stream(0, 0, 1)
+
+def worker(rank: int) -> None:
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    torch.distributed.init_process_group("gloo", RENDEZVOUS.as_uri(), rank=rank, world_size=CORES)
+    job = pair_job(CELLS)
+    intervals = [random_interval(job.source, job.target)]
+
+    def step_seconds(options: TrainOptions, **parallel: object) -> float:
+        updates = []
+        train(intervals, job.lagrangian, options, progress=updates.append, **parallel)
+        rates = [update.values["samples_per_second"] for update in updates[1:]]
+        return options.batch_size * float(np.mean(np.reciprocal(rates)))
+
+    for batch, steps in STEPS.items():
+        options = TrainOptions(steps, batch, blocks=(FEATURES, POSITIONS))
+        wrap = torch.nn.parallel.DistributedDataParallel
+        two = step_seconds(options, rank=rank, world=CORES, wrap=wrap)
+        if rank == 0:
+            one = step_seconds(options)
+            stream = Batches(intervals, job.lagrangian, options).stream(0, 0, 1)
             start = time.perf_counter()
             for _ in range(steps):
                 next(stream)
-            sampling = (time.perf_counter() - start) / steps
-            one, two = (step_seconds(replace(job, options=sized), count) for count in (1, 2))
+            share = (time.perf_counter() - start) / steps / one
             shown = {"one_worker_ms": 1e3 * one, "two_workers_ms": 1e3 * two}
-            record("training", batch=batch, **shown, sampling_share=sampling / one)
+            record("training", batch=batch, **shown, sampling_share=share)
+        torch.distributed.barrier()
 
 
 if __name__ == "__main__":
-    main()
+    pair_job(CELLS)
+    RENDEZVOUS.unlink(missing_ok=True)
+    torch.multiprocessing.spawn(worker, nprocs=CORES)

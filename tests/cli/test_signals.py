@@ -11,6 +11,8 @@ import pytest
 
 import tpdate_dist as tpd
 
+pytestmark = pytest.mark.slow
+
 
 def statuses(folder):
     with closing(sqlite3.connect(folder / "mlflow" / "mlflow.db")) as store:

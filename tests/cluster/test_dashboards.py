@@ -18,7 +18,10 @@ import tpdate_dist as tpd
 
 DASHBOARDS = Path(__file__).parents[2] / "dashboards"
 
-pytestmark = pytest.mark.skipif(not shutil.which("prometheus"), reason="needs prometheus")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not shutil.which("prometheus"), reason="needs prometheus"),
+]
 
 
 def eventually(answer):

@@ -26,6 +26,8 @@ from tpdate_dist.coupling.result import Convergence
 from tpdate_dist.data.export import write_anndata
 from tpdate_dist.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 OPTIONS = {"features": "X", "hold_out": 0.5, "align": "none", "steps": 100, "tracking_uri": "none"}
 

@@ -13,6 +13,8 @@ from tests.sweep.looks import ended, finished, wait_until
 from tpdate_dist.cli import main
 from tpdate_dist.pipeline.sweep_folder import read_table
 
+pytestmark = pytest.mark.slow
+
 ETAS = [1, 2, 4, 8, 16]
 
 

@@ -15,6 +15,8 @@ from tests.sweep.looks import ended, free_port, listens, wait_until
 from tpdate_dist.cli import main
 from tpdate_dist.pipeline.tracking import ENVIRONMENT
 
+pytestmark = pytest.mark.slow
+
 
 def ask(port, path, body=None):
     with closing(HTTPConnection("127.0.0.1", port)) as server:

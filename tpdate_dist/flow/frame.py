@@ -39,7 +39,11 @@ class Frame:
 
     @classmethod
     def standard(cls, knots: Floats, draws: Sequence[Draw], blocks: Sequence[slice]) -> Self:
-        """Give every block of columns the same total variance, in each interval's `draws`."""
+        """In each interval's `draws`, give every block of inputs the same total variance.
+
+        Outputs get a mean variance of 1 in every block. With equal totals there too, the noise in
+        two coordinates would be half of the loss, and the features would hardly be learned.
+        """
         constants = [_standardise(draw, blocks) for draw in draws]
         return cls(knots, *np.array(constants, np.float32).swapaxes(0, 1))
 
@@ -104,8 +108,9 @@ def _standardise(draw: Draw, blocks: Sequence[slice]) -> tuple[Floats, ...]:
     for number, columns in enumerate(blocks, start=1):
         block_of[columns] = number
     share = x.shape[1] / len(np.unique(block_of))
-    spread, speed = (
-        np.sqrt(np.bincount(block_of, values.var(axis=0))[block_of] / share) for values in (x, dx)
+    spread = np.sqrt(np.bincount(block_of, x.var(axis=0))[block_of] / share)
+    speed = np.sqrt(
+        np.bincount(block_of, dx.var(axis=0))[block_of] / np.bincount(block_of)[block_of]
     )
     spread[spread == 0] = 1
     return x.mean(axis=0), drift, spread, dx.mean(axis=0), np.maximum(speed, _STILL * spread)
