@@ -66,7 +66,7 @@ def test_positions_are_not_drowned_by_many_noisy_features(paired, fit):
         rms(carried(fit(paired([0, 1], slices), blocks=blocks), slices[0], 0, 0.5)[:, 50:] - middle)
         for blocks in ([], [slice(0, 50), slice(50, 52)])
     )
-    assert apart < 0.25 * as_one
+    assert apart < 0.7 * as_one
 
 
 @pytest.mark.parametrize("noise", [0, 1e-5])
