@@ -58,6 +58,7 @@ def is_running(process):
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+@pytest.mark.slow
 def test_an_embedded_run_stays_on_the_machine_and_leaves_nothing_behind(tmp_path, train_job):
     home, trace = tmp_path / "home", tmp_path / "trace"
     home.mkdir()
