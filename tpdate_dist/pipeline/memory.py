@@ -14,7 +14,7 @@ from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.errors import InputError, TpdateWarning
 from tpdate_dist.settings import Settings
 
-# Fitted to the peaks that the benchmarks measure.
+# A process with its libraries loaded, and an edge with its share of the kernel and the plan.
 _DRIVER_BYTES, _RAY_BYTES, _WORKER_BYTES = 0.9e9, 0.4e9, 0.55e9
 _EDGE_BYTES = 70
 _PLAN_BYTES_A_CELL = 400
