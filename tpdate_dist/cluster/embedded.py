@@ -20,6 +20,7 @@ from tpdate_dist.errors import InputError, TpdateError
 _LABEL = "tpdate-embedded"
 # Workers read their data from storage, so only small results pass through the object store.
 _OBJECT_STORE_BYTES = 512 << 20
+_ATTEMPTS = 3
 
 
 @contextmanager
@@ -43,6 +44,20 @@ def embedded_ray(cpus: int) -> Iterator[None]:
             attributes(Node, start_api_server=skip, start_monitor=skip, start_log_monitor=skip),
         ):
             try:
+                stack.enter_context(_patient_session(cpus, metrics_port))
+            finally:
+                started += set(psutil.Process().children()) - others
+        stack.callback(_add_descendants, started)
+        yield
+
+
+@contextmanager
+def _patient_session(cpus: int, metrics_port: int | None) -> Iterator[None]:
+    """Ray gives up on an agent that is slow to import, as on a cold disk or a busy machine."""
+    others = set(psutil.Process().children())
+    with ExitStack() as stack:
+        for _ in range(_ATTEMPTS):
+            try:
                 stack.enter_context(
                     session(
                         address="local",
@@ -53,17 +68,17 @@ def embedded_ray(cpus: int) -> Iterator[None]:
                         _metrics_export_port=metrics_port,
                     )
                 )
+                break
             except Exception as error:
                 # Ray gives its own time-out no type.
                 if "timed out during startup" not in str(error):
                     raise
-                raise TpdateError(
-                    "Ray did not start within 30 seconds, most likely because the machine is "
-                    "busy. Run the same command again, or give --engine local."
-                ) from error
-            finally:
-                started += set(psutil.Process().children()) - others
-        stack.callback(_add_descendants, started)
+                _kill(list(set(psutil.Process().children()) - others))
+        else:
+            raise TpdateError(
+                f"Ray timed out {_ATTEMPTS} times while starting, most likely because the machine "
+                "is busy. Run the same command again, or give --engine local."
+            )
         yield
 
 
