@@ -3,13 +3,13 @@ import signal
 import sqlite3
 import subprocess
 import sys
-import time
 from contextlib import closing
 
 import psutil
 import pytest
 
 import tpdate_dist as tpd
+from tests.sweep.looks import ended, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -17,20 +17,6 @@ pytestmark = pytest.mark.slow
 def statuses(folder):
     with closing(sqlite3.connect(folder / "mlflow" / "mlflow.db")) as store:
         return [status for (status,) in store.execute("SELECT status FROM runs")]
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 300
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
-def ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.mark.parametrize(("sign", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])

@@ -79,12 +79,12 @@ def check_destination(root: str) -> None:
         check_empty(root, "a run folder")
 
 
-def check_empty(root: str, wanted: str) -> None:
+def check_empty(root: str, wanted: str, litter: re.Pattern[str] = _LITTER) -> None:
     """Refuse a file, or a folder that holds more than litter, for not being what is `wanted`."""
     fs, path = storage.filesystem(root)
     if fs.isfile(path):
         raise InputError(f"{root} is a file. Give --out the name of a folder.")
-    if others := [name for name in _names(root) if not _LITTER.fullmatch(name)]:
+    if others := [name for name in _names(root) if not litter.fullmatch(name)]:
         raise InputError(
             f"{root} is not {wanted}, and holds {len(others)} other item(s), such as "
             f"{others[0]!r}. Give --out a new or empty folder."
@@ -118,21 +118,28 @@ def prune(root: str) -> None:
 
 
 def read_manifest(root: str) -> dict[str, Any]:
-    url = storage.join(root, MANIFEST)
-    if not storage.exists(url):
+    if not storage.exists(storage.join(root, MANIFEST)):
         raise InputError(f"{root} has no {MANIFEST}. Give the folder that was --out of tpdate fit.")
+    manifest = read_versioned(root, MANIFEST, FORMAT, VERSION)
+    refuse_outward_links(root)
+    return manifest
+
+
+def read_versioned(root: str, name: str, wanted: str, version: int) -> dict[str, Any]:
+    """The manifest `name` of `root`, if it has the format `wanted` at this `version`."""
+    url = storage.join(root, name)
     try:
         manifest = storage.read_json(url)
     except ValueError:
         manifest = None
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+    if not isinstance(manifest, dict) or manifest.get("format") != wanted:
         raise InputError(f"{url} is damaged or belongs to another program. Use another folder.")
-    if manifest.get("version") != VERSION:
+    if manifest.get("version") != version:
+        kind = wanted.removeprefix("tpdate-dist ")
         raise InputError(
-            f"{root} has run format {manifest.get('version')}, and this version reads format "
-            f"{VERSION}. Upgrade to a newer tpdate-dist."
+            f"{root} has {kind} format {manifest.get('version')}, and this version reads format "
+            f"{version}. Upgrade to a newer tpdate-dist."
         )
-    refuse_outward_links(root)
     return manifest
 
 

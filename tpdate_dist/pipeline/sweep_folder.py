@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from tpdate_dist.data import storage
+from tpdate_dist.data import run_folder, storage
 from tpdate_dist.errors import InputError
 
 FORMAT = "tpdate-dist sweep"
@@ -26,21 +26,9 @@ def is_sweep(root: str) -> bool:
 
 
 def read_manifest(root: str) -> dict[str, Any]:
-    url = storage.join(root, MANIFEST)
     if not is_sweep(root):
         raise InputError(f"{root} has no {MANIFEST}. Give the --out of tpdate sweep.")
-    try:
-        manifest = storage.read_json(url)
-    except ValueError:
-        manifest = None
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise InputError(f"{url} is damaged or belongs to another program. Use another folder.")
-    if manifest.get("version") != VERSION:
-        raise InputError(
-            f"{root} has sweep format {manifest.get('version')}, and this version reads format "
-            f"{VERSION}. Upgrade to a newer tpdate-dist."
-        )
-    return manifest
+    return run_folder.read_versioned(root, MANIFEST, FORMAT, VERSION)
 
 
 def read_table(root: str) -> pd.DataFrame:
@@ -53,22 +41,11 @@ def read_table(root: str) -> pd.DataFrame:
 
 def check_destination(root: str) -> None:
     """Refuse a place that holds anything but a sweep that this version can write to."""
-    fs, path = storage.filesystem(root)
-    if fs.isfile(path):
-        raise InputError(f"{root} is a file. Give --out the name of a folder.")
     if is_sweep(root):
         read_manifest(root)
         _refuse_outward_links(root)
-        return
-    entries = [
-        entry.rstrip("/") for entry in (fs.ls(path, detail=False) if fs.exists(path) else [])
-    ]
-    names = sorted(entry.rpartition("/")[2] for entry in entries if entry != path)
-    if others := [name for name in names if not _LITTER.fullmatch(name)]:
-        raise InputError(
-            f"{root} is not a sweep folder, and holds {len(others)} other item(s), such as "
-            f"{others[0]!r}. Give --out a new or empty folder."
-        )
+    else:
+        run_folder.check_empty(root, "a sweep folder", _LITTER)
 
 
 def claim(root: str, **entries: Any) -> dict[str, Any]:
