@@ -20,8 +20,8 @@ def test_the_synthetic_table_replaces_that_of_the_page(quick, tmp_path):
     table = synthetic.table("rotation", tmp_path / "work", [0], settings, picture, count=12)
     fill(page, {"rotation": table})
     old, new = (file.read_text(encoding="utf-8") for file in (PAGE, page))
-    assert new.count("\n") == old.count("\n")
-    assert table in new
+    before, _, rest = old.partition("<!-- rotation -->")
+    assert new == f"{before}<!-- rotation -->\n{table}\n{rest[rest.index('<!-- end -->') :]}"
     # Points at a root mean square radius of 1 that miss a turn of 45° are 2 − √2 from the truth.
     assert "| copy-earlier | here | 0.5858 |" in table
     with Image.open(picture) as image:
