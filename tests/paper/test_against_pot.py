@@ -8,7 +8,9 @@ from ot.gromov import gwloss, init_matrix
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.coupling.solve import couple
+from tpdate_dist.data.simulate import simulate
 from tpdate_dist.lagrangians.choice import choose
+from tpdate_dist.lagrangians.gromov import GromovWasserstein
 
 MODALITIES = {"features": slice(0, 4), "spatial": slice(4, 6)}
 ETA = 3.0
@@ -42,10 +44,17 @@ def test_the_objective_is_pots_and_the_plan_as_good(method, alpha, seed):
         return (1 - alpha) * (linear * dense).sum() + alpha * quadratic
 
     if method == "gw-cfm":
-        # GW alone has many local minima, so POT starts from ours and must find nothing better.
-        theirs = ot.gromov_wasserstein(*within, p, q, G0=plan.toarray())
+        theirs = ot.gromov_wasserstein(*within, p, q)
     else:
         theirs = ot.fused_gromov_wasserstein(linear, *within, p, q, alpha=alpha)
     assert record.converged
     assert record.objective == pytest.approx(loss(plan.toarray()), rel=0.01)
     assert loss(plan.toarray()) <= 1.01 * loss(theirs)
+
+
+def test_pure_gw_finds_the_true_pairing_among_three_like_arms():
+    data = simulate("rotation", cells=150)
+    positions, time = data.obsm["spatial"].astype(np.float32), data.obs["time"].to_numpy(float)
+    source, target = positions[time == 0], positions[time == 1]
+    plan, _ = couple(Problem(source, target, GromovWasserstein()), SolverOptions())
+    assert np.sum(plan.toarray() * ot.dist(target, target)) < 1e-3

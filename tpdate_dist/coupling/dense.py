@@ -13,11 +13,18 @@ from tpdate_dist.errors import TpdateError
 class DenseProgram:
     """Frank-Wolfe between the source cells `rows` and the target cells `cols`.
 
-    It starts from the gradient at the independent plan. `cost` is the current gradient.
+    It starts from the gradient at `start`, or at the independent plan. `cost` is the gradient.
     """
 
     def __init__(
-        self, problem: Problem, rows: Ints, cols: Ints, grid: Grid, tolerance: float, seed: int
+        self,
+        problem: Problem,
+        rows: Ints,
+        cols: Ints,
+        grid: Grid,
+        tolerance: float,
+        seed: int,
+        start: Atoms | None = None,
     ) -> None:
         self._problem, self._rows, self._cols = problem, rows, cols
         self._grid, self._tolerance = grid, tolerance
@@ -28,7 +35,7 @@ class DenseProgram:
         self._vertex = self.plan
         self.objective = self.gradient_error = 0.0
 
-        self._linearise(self._independent())
+        self._linearise(start or self._independent())
 
     def vertex(self) -> float:
         self._origin, self._vertex = self.plan, self._solve()[0]

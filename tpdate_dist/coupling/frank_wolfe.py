@@ -30,7 +30,7 @@ def frank_wolfe(
     tolerance: float,
     rounds: int,
     fixed_steps: bool = False,
-    after_round: Callable[[float, float], None],
+    after_round: Callable[[float, float], None] = lambda objective, gap: None,
 ) -> Outcome:
     """Minimise Q until the gap is within `tolerance`, calling `after_round(objective, gap)`.
 

@@ -41,7 +41,7 @@ class Anchors:
     def spread_over(cls, points: Floats, count: int) -> Self:
         stride = max(1, len(points) // _CANDIDATES)
         candidates = np.ascontiguousarray(points[::stride], dtype=np.float64)
-        chosen = _farthest_first(candidates, count)
+        chosen = farthest_first(candidates, count)
         centre = candidates.mean(axis=0)
         radius = float(np.linalg.norm(candidates - centre, axis=1).max()) or 1.0
         scaled = (candidates[chosen] - centre) / radius
@@ -78,7 +78,7 @@ def _basis(points: Floats, anchors: Floats) -> Floats:
     return basis
 
 
-def _farthest_first(points: Floats, count: int) -> Ints:
+def farthest_first(points: Floats, count: int) -> Ints:
     """Up to `count` distinct points, each the farthest from those before it."""
     nearest = np.full(len(points), np.inf)
     chosen = [0]

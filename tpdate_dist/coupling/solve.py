@@ -22,6 +22,7 @@ from tpdate_dist.coupling.result import Convergence
 from tpdate_dist.coupling.search_shard import SearchShard
 from tpdate_dist.coupling.shard import Shard, Solved
 from tpdate_dist.coupling.sparse import SparseProgram
+from tpdate_dist.coupling.starts import best_start
 from tpdate_dist.coupling.team import LocalTeam, Team
 from tpdate_dist.progress import Progress, Update, ignore
 
@@ -89,7 +90,10 @@ class Solve:
         self._layout = checksum(levels[-1])
         if handover is None or handover.layout != self._layout:
             coarsest = levels[0].source.cells, levels[0].target.cells
-            dense = DenseProgram(problem, *coarsest, self._grid, options.tolerance, options.seed)
+            start = best_start(problem, *coarsest, self._grid, options)
+            dense = DenseProgram(
+                problem, *coarsest, self._grid, options.tolerance, options.seed, start
+            )
             # Rounds are cheap here, and the later levels mostly inherit their result.
             strict = replace(options, tolerance=options.tolerance / 10)
             outcome = self._descend(dense, len(coarsest[0]), strict)
