@@ -32,7 +32,7 @@ def confine_to_one_core() -> None:
 def main() -> None:
     product = all_pairs_product(*weighted(CELLS))
     record("coupling", case="all-pairs product", seconds=product)
-    with embedded_ray(CORES), seats(CORES, alone=False) as members:
+    with embedded_ray(CORES), seats(CORES) as members:
         on_actors(members, pair_job(WARM_UP_CELLS))
         for case, (actors, options) in CASES.items():
             used, convergence = on_actors(members[:actors], pair_job(CELLS, **options))

@@ -12,7 +12,7 @@ SIZES = (90_000, 900_000)
 def main() -> None:
     for cells in SIZES:
         state_files(cells)
-    with embedded_ray(CORES), seats(CORES, alone=False) as members:
+    with embedded_ray(CORES), seats(CORES) as members:
         on_actors(members, pair_job(WARM_UP_CELLS))
         for cells in SIZES:
             record("tenfold", cells=cells, **figures(*on_actors(members, pair_job(cells))))

@@ -5,6 +5,7 @@ from tpdate_dist.coupling.blocks import Blocks
 from tpdate_dist.coupling.partition import Tree, deal
 from tpdate_dist.coupling.scan import Panels, scan
 from tpdate_dist.coupling.search import Columns
+from tpdate_dist.coupling.team import Alone
 
 
 @pytest.mark.parametrize(("n", "m", "dims"), [(5, 7, 1), (1001, 333, 54), (64, 2050, 9)])
@@ -30,11 +31,16 @@ def test_search_at_the_measured_reach_finds_the_best_in_a_few_blocks(ends):
     scores = x @ y.T + v[:, -1]
     u = np.column_stack([x, -scores.max(axis=1), np.ones(len(x))]).astype("f4")
 
-    columns = Columns.index(v, blocks)
+    columns = Columns.index(v, blocks, Alone())
     reach = np.quantile(columns.reaches_needed(u[::10]), 0.98)
     found = columns.search(u, reach, 1, 0)[0].partners[:, 0]
     assert np.mean(found == scores.argmax(axis=1)) > 0.96
     assert columns.prospects.within(u, reach).mean() < 0.35
+
+    afforded, sizes = columns.reaches_afforded(u[:50], 700), np.diff(blocks.bounds)
+    deviations = columns.prospects.deviations(u[:50])
+    assert (sizes @ (deviations < afforded) <= 700).all()
+    assert (sizes @ (deviations <= afforded) > 700).all()
 
 
 def test_tree_splits_cells_that_are_all_alike():

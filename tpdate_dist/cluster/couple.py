@@ -80,10 +80,7 @@ def _on_actors(workers: int, jobs: Sequence[PairJob], tally: "_Tally") -> None:
     if not todo:
         return
     # The actors go first on a failure, which ends the threads that wait for them.
-    with (
-        ThreadPoolExecutor(workers) as pool,
-        seats(workers, alone=len(todo) % workers == 0) as all_,
-    ):
+    with ThreadPoolExecutor(workers) as pool, seats(workers) as all_:
         for first in range(0, len(todo), len(all_)):
             wave = todo[first : first + len(all_)]
             solves: list[Future[None]] = [

@@ -19,13 +19,14 @@ from ray.exceptions import (
     WorkerCrashedError,
 )
 from ray.util.dask import ray_dask_get
-from ray.util.placement_group import placement_group, remove_placement_group
+from ray.util.placement_group import placement_group, placement_group_table, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from tpdate_dist.cluster import capacity
 from tpdate_dist.cluster.pair_job import PairJob
-from tpdate_dist.cluster.shard_actor import PeerLostError, ShardActor, run_task
+from tpdate_dist.cluster.shard_actor import ShardActor, run_task
 from tpdate_dist.cluster.tasks import plain_errors
+from tpdate_dist.coupling.team import PeerLostError
 
 LOSSES = (
     ActorUnavailableError,
@@ -47,14 +48,14 @@ class Seat:
 
     actor: Any
     place: PlacementGroupSchedulingStrategy
+    node: str
 
 
 @contextmanager
-def seats(count: int, *, alone: bool) -> Iterator[list[Seat]]:
+def seats(count: int) -> Iterator[list[Seat]]:
     """Up to `count` actors: fewer if nodes are lost while they wait for CPUs.
 
     The actors reserve nothing themselves, or the Dask tasks would wait for ever for a CPU.
-    `alone` says that no actor will have to join a group.
     """
     while True:
         count = max(1, min(count, capacity.present("CPU")))
@@ -66,11 +67,11 @@ def seats(count: int, *, alone: bool) -> Iterator[list[Seat]]:
                     break
             if not ready:
                 continue
+            nodes = placement_group_table(group)["bundles_to_node_id"]
             for index in range(count):
                 place = PlacementGroupSchedulingStrategy(group, index)
                 actor = ray.remote(ShardActor).options(num_cpus=0, scheduling_strategy=place)
-                found.append(Seat(actor.remote(), place))
-                found[-1].actor.warm_up.remote(alone)
+                found.append(Seat(actor.remote(), place, nodes[index]))
             yield found
             return
         finally:
@@ -85,7 +86,8 @@ class RayTeam:
     def __init__(self, members: Sequence[Seat], job: PairJob, pair: int) -> None:
         self.size = len(members)
         self._seats, self._board = members, job.board
-        address = members[0].actor.host.remote(self.size) if self.size > 1 else None
+        one_node = len({seat.node for seat in members}) == 1
+        address = members[0].actor.host.remote(self.size, one_node) if self.size > 1 else None
         self._joining = [
             seat.actor.join.remote(job, pair, rank, self.size, address)
             for rank, seat in enumerate(members)

@@ -12,6 +12,7 @@ import numpy as np
 
 from tpdate_dist.arrays import Bools, Floats
 from tpdate_dist.coupling.blocks import Blocks
+from tpdate_dist.coupling.team import Group
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,12 @@ class Prospects:
     moments: Floats
 
     @classmethod
-    def of(cls, v: Floats, blocks: Blocks) -> Self:
+    def of(cls, v: Floats, blocks: Blocks, group: Group) -> Self:
+        """The shards of `group` share the work, and each gets the whole."""
         dims = v.shape[1]
-        means = np.empty((len(blocks), dims), dtype=np.float32)
-        moments = np.zeros((len(means), 2, dims))
-        for block in range(len(blocks)):
+        table = np.zeros((len(blocks), 3, dims), dtype=np.float32)
+        means, moments = table[:, 0], table[:, 1:]
+        for block in range(group.rank, len(blocks), group.size):
             members = v[blocks[block]]
             means[block] = members.mean(axis=0)
             if len(members) < 1.2 * dims or block == len(blocks) - 1:
@@ -46,7 +48,8 @@ class Prospects:
             residual = max(covariance[-1, -1] + w @ with_g, 0.0)
             moments[block, :, :-2] = spread, -2 * spread * w
             moments[block, 1, -1] = residual + (1 + 1e-5) * spread @ w**2
-        return cls(means, moments.reshape(len(means), -1).astype(np.float32))
+        table = group.reduce(table)
+        return cls(table[:, 0].copy(), table[:, 1:].reshape(len(table), -1).copy())
 
     def deviations(self, u: Floats) -> Floats:
         """How many deviations the score 0 lies above each block's mean, as (blocks, rows)."""

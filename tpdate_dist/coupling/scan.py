@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -16,6 +15,8 @@ from tpdate_dist.coupling.tile import COLUMNS, ROWS, tile
 NOTHING = np.float32(-1e38)
 # So many rows stay in the second-level cache while the columns pass by.
 _CHUNK = 960
+# And so many panels stay in the first-level cache while those rows pass by.
+_STRIP = 4
 
 
 @dataclass(frozen=True)
@@ -44,17 +45,12 @@ class Panels:
 
     @classmethod
     def pack(cls, v: Floats, blocks: Blocks) -> Self:
-        starts = np.concatenate([[0], np.cumsum(-(-np.diff(blocks.bounds) // COLUMNS))]).astype(
-            np.int64
-        )
-        values = np.empty((starts[-1], v.shape[1], COLUMNS), dtype=np.float32)
+        starts = np.cumsum([0, *-(-np.diff(blocks.bounds) // COLUMNS)], dtype=np.int64)
         cells = np.full(starts[-1] * COLUMNS, -1, dtype=np.int32)
-        for block, (first, last) in enumerate(pairwise(starts)):
-            places = cells[first * COLUMNS : last * COLUMNS]
-            places[: len(blocks[block])] = blocks[block]
-            # Padding repeats a real column, so that it seldom passes a floor.
-            padded = v[np.where(places < 0, places[:1], places)]
-            values[first:last] = padded.reshape(-1, COLUMNS, v.shape[1]).transpose(0, 2, 1)
+        for block, first in enumerate(starts[:-1] * COLUMNS):
+            cells[first : first + len(blocks[block])] = blocks[block]
+        values = np.empty((starts[-1], v.shape[1], COLUMNS), dtype=np.float32)
+        _fill(values, np.require(v, np.float32, ["C", "W"]), cells)
         return cls(values, cells, starts, len(v))
 
 
@@ -82,6 +78,16 @@ def scan(
 
 
 @njit(cache=True, nogil=True)
+def _fill(values: Floats, v: Floats, cells: Ints) -> None:
+    j = 0
+    for place in range(len(cells)):
+        # Padding repeats a real column, so that it seldom passes a floor.
+        j = j if cells[place] < 0 else cells[place]
+        for d in range(v.shape[1]):
+            values[place // COLUMNS, d, place % COLUMNS] = v[j, d]
+
+
+@njit(cache=True, nogil=True)
 def _scan(
     u: Floats,
     first_row: int,
@@ -101,22 +107,23 @@ def _scan(
         for r in range(chosen.shape[1]):
             visitors[count] = first_row + r
             count += chosen[block, r]
-        for first in range(0, count, ROWS):
-            group = visitors[first:]
-            for panel in range(starts[block], starts[block + 1]):
-                floors = col_floor[panel * COLUMNS :]
-                if not tile(u, group, panels[panel], row_floor, floors, scores, hits):
-                    continue
-                for r in range(min(ROWS, count - first)):
-                    i, bits = group[r], np.int64(hits[r])
-                    while bits:
-                        c = trailing_zeros(bits)
-                        bits &= bits - 1
-                        j, score = cells[panel * COLUMNS + c], scores[r, c]
-                        if j >= 0 and score > row_floor[i]:
-                            row_floor[i] = _insert(row_scores, row_partners, i, score, j)
-                        if score > floors[c]:
-                            floors[c] = _insert(col_scores, col_partners, j, score, i)
+        for strip in range(starts[block], starts[block + 1], _STRIP):
+            for first in range(0, count, ROWS):
+                group = visitors[first:]
+                for panel in range(strip, min(strip + _STRIP, starts[block + 1])):
+                    floors = col_floor[panel * COLUMNS :]
+                    if not tile(u, group, panels[panel], row_floor, floors, scores, hits):
+                        continue
+                    for r in range(min(ROWS, count - first)):
+                        i, bits = group[r], np.int64(hits[r])
+                        while bits:
+                            c = trailing_zeros(bits)
+                            bits &= bits - 1
+                            j, score = cells[panel * COLUMNS + c], scores[r, c]
+                            if j >= 0 and score > row_floor[i]:
+                                row_floor[i] = _insert(row_scores, row_partners, i, score, j)
+                            if score > floors[c]:
+                                floors[c] = _insert(col_scores, col_partners, j, score, i)
 
 
 @njit(inline="always")

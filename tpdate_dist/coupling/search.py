@@ -5,7 +5,7 @@ minus the reduced cost c_ij − f_i − g_j, so the best edges are the largest s
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,11 +13,20 @@ from tpdate_dist.arrays import Bools, Floats
 from tpdate_dist.coupling.blocks import Blocks
 from tpdate_dist.coupling.prospects import Prospects
 from tpdate_dist.coupling.scan import NOTHING, Best, Panels, scan
-from tpdate_dist.coupling.team import Board
+from tpdate_dist.coupling.team import Board, Group
 
 # A c-transform from the mean of a few best partners is less noisy than one from the best.
 _SMOOTHING = 4
 _CALIBRATED_PARTNERS = 8
+
+
+class Recall(NamedTuple):
+    """The share of the best partners to find: `wanted`, or as little as `least` where that would
+    take a row more than `visits` columns."""
+
+    wanted: float
+    least: float
+    visits: int
 
 
 @dataclass(frozen=True)
@@ -29,14 +38,22 @@ class Columns:
     prospects: Prospects
 
     @classmethod
-    def index(cls, v: Floats, blocks: Blocks) -> Self:
-        return cls(blocks, Panels.pack(v, blocks), Prospects.of(v, blocks))
+    def index(cls, v: Floats, blocks: Blocks, group: Group) -> Self:
+        return cls(blocks, Panels.pack(v, blocks), Prospects.of(v, blocks, group))
 
     def reaches_needed(self, u: Floats) -> Floats:
         """Scan these rows in full, and say at what reach their best partners would be found."""
         best = scan(u, self.panels, min(_CALIBRATED_PARTNERS, self.panels.count))[0]
         blocks = self.blocks.labels()[best.partners]
         return np.maximum(np.take_along_axis(self.prospects.deviations(u).T, blocks, axis=1), 0.1)
+
+    def reaches_afforded(self, u: Floats, visits: int) -> Floats:
+        """The reach at which each of these rows would have visited so many columns."""
+        deviations = self.prospects.deviations(u).T
+        order = deviations.argsort(axis=1)
+        visited = np.diff(self.blocks.bounds)[order].cumsum(axis=1)
+        beyond = np.where(visited > visits, np.take_along_axis(deviations, order, axis=1), np.inf)
+        return beyond.min(axis=1)
 
     def search(
         self, u: Floats, reach: float, row_k: int, col_k: int, urgent: Bools | None = None
@@ -74,7 +91,7 @@ def find_edges(board: Board, rank: int, size: int, blocks: Blocks, reach: float,
     own = board.get(f"rows-{rank}")
     v = np.concatenate([board.get(f"columns-{r}")["v"] for r in range(size)])
     u, urgent = own["u"], own["urgent_columns"]
-    columns = Columns.index(v, blocks)
+    columns = Columns(blocks, Panels.pack(v, blocks), Prospects(own["means"], own["moments"]))
     urgent_panels = Panels.pack(v[urgent], Blocks.single(len(urgent)))
     del v
     rows, cols = columns.search(u, reach, k, k, own["urgent_rows"])

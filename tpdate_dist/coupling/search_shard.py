@@ -4,18 +4,19 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.coupling.blocks import Blocks
 from tpdate_dist.coupling.edges import negated_products, pattern, row_minima, with_values
 from tpdate_dist.coupling.gradient import Gradient, Grid, anchor_tables
 from tpdate_dist.coupling.levels import Level
 from tpdate_dist.coupling.problem import Atoms
 from tpdate_dist.coupling.scan import Panels, scan
-from tpdate_dist.coupling.search import Columns
+from tpdate_dist.coupling.search import Columns, Recall
 from tpdate_dist.coupling.shard import Shard
 from tpdate_dist.coupling.team import Group
 
 _SEARCH_ALL_BELOW = 1500**2
 _CALIBRATION_ROWS = 384
-_EXTENSION_RECALL = 0.7
+_EXTENSION = Recall(0.7, 0.35, 2500)
 _URGENT_SHARE = 0.005
 
 
@@ -64,7 +65,7 @@ class SearchShard(Shard):
         row_step, col_step = coarser.steps_to(self.level)
         old_v = self.v[::col_step].copy()
         old_v[:, -1] = g
-        self.f = self._c_transform(self.u, self.rows, Columns.index(old_v, coarser.target.blocks))
+        self.f = self._c_transform(self.u, self.rows, old_v, coarser.target.blocks)
 
         # The same with the sides exchanged, and so their last two coordinates.
         old = self.rows % row_step == 0
@@ -74,7 +75,7 @@ class SearchShard(Shard):
         v = self.v[share].copy()
         v[:, -1] = 1
         places = np.arange(len(self.v))[share]
-        found = self._c_transform(v, places, Columns.index(old_u, coarser.source.blocks))
+        found = self._c_transform(v, places, old_u, coarser.source.blocks)
         self.g = self._gather(found, share, len(self.v))
         # f was measured against the old g, so the new one keeps its level.
         self.g += g.mean() - self.g[::col_step].mean()
@@ -87,7 +88,7 @@ class SearchShard(Shard):
         f = self._gather(self._row_potentials(), self.rows, len(self.source_cells))
         return (f, self.g) if self.group.rank == 0 else None
 
-    def post_vectors(self, recall: float, runaway: float) -> float:
+    def post_vectors(self, recall: Recall, runaway: float) -> float:
         """Put on the board what `find_edges` reads. Return the reach that gives this recall.
 
         Cells whose potential has risen by `runaway` since the last search are urgent.
@@ -97,7 +98,8 @@ class SearchShard(Shard):
         if not self.edges.nnz:
             self.trusted = self.g
         risen = self._gather(f - self.f, self.rows, len(self.source_cells))
-        posted = {
+        columns = Columns.index(self.v, self.level.target.blocks, self.group)
+        posted = vars(columns.prospects) | {
             "u": self.u,
             "urgent_rows": _highest(risen, runaway)[self.rows],
             "urgent_columns": np.flatnonzero(_highest(self.g - self.trusted, runaway)),
@@ -105,11 +107,10 @@ class SearchShard(Shard):
         self.f, self.trusted = f, self.g
         self.board.put(f"columns-{self.group.rank}", {"v": self.v[self._column_share()]})
         self.board.put(f"rows-{self.group.rank}", posted)
-        if recall >= 1 or self.level.pairs <= _SEARCH_ALL_BELOW:
+        if recall.least >= 1 or self.level.pairs <= _SEARCH_ALL_BELOW:
             return np.inf
         sample, places = self._sample(self.rows)
-        needed = Columns.index(self.v, self.level.target.blocks).reaches_needed(self.u[sample])
-        return self._quantile(needed, places, recall)
+        return self._reach(columns, self.u[sample], places, recall)
 
     def add_edges(self) -> Floats:
         """Add what `find_edges` found. Return how far down each row's middle find lies."""
@@ -133,12 +134,11 @@ class SearchShard(Shard):
         depths = self._row_potentials()[local] - (costs - self.g[cols])
         return self._gather(np.maximum(depths, 0), mine, len(rows))
 
-    def _c_transform(self, u: Floats, places: Ints, columns: Columns) -> Floats:
-        reach = np.inf
+    def _c_transform(self, u: Floats, places: Ints, v: Floats, blocks: Blocks) -> Floats:
+        columns, reach = Columns.index(v, blocks, self.group), np.inf
         if self.level.pairs > _SEARCH_ALL_BELOW:
             sample, slots = self._sample(places)
-            needed = columns.reaches_needed(columns.first_guess(u[sample]))
-            reach = self._quantile(needed, slots, _EXTENSION_RECALL)
+            reach = self._reach(columns, columns.first_guess(u[sample]), slots, _EXTENSION)
         return columns.c_transform(u, reach).astype(np.float64)
 
     def _sample(self, places: Ints) -> tuple[Ints, Ints]:
@@ -147,9 +147,13 @@ class SearchShard(Shard):
         sample = np.flatnonzero(places % step == 0)
         return sample, places[sample] // step
 
-    def _quantile(self, values: Floats, slots: Ints, share: float) -> float:
+    def _reach(self, columns: Columns, u: Floats, slots: Ints, recall: Recall) -> float:
+        """Measured on the sample of `_sample`, of which `u` is this shard's part."""
         count = int(self.total(len(slots)))
-        return float(np.quantile(self._gather(values, slots, count), share, method="higher"))
+        needed = self._gather(columns.reaches_needed(u), slots, count)
+        afforded = self._gather(columns.reaches_afforded(u, recall.visits), slots, count)
+        limits = np.quantile(needed, [recall.least, recall.wanted], method="higher")
+        return float(np.clip(np.quantile(afforded, 0.5, method="higher"), *limits))
 
     def _gather(self, values: Floats, where: Ints | slice, count: int) -> Floats:
         """The array of `count` rows of which each shard has the part `where`."""

@@ -13,6 +13,10 @@ Arrays = Mapping[str, NDArray[Any]]
 Reduction = Literal["sum", "max"]
 
 
+class PeerLostError(RuntimeError):
+    """Another shard died while they met, or during an all-reduce."""
+
+
 class Group(Protocol):
     """One shard's place among the shards."""
 
@@ -56,6 +60,13 @@ class MemoryBoard:
 
     def get(self, name: str) -> Arrays:
         return self._arrays[name]
+
+
+class Alone:
+    rank, size = 0, 1
+
+    def reduce(self, values: NDArray[Any], how: Reduction = "sum") -> NDArray[Any]:
+        return values
 
 
 @dataclass
