@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from torch.optim.adam import adam
 
 from tpdate_dist.flow.network import Network, to_array
 from tpdate_dist.flow.options import TrainOptions, Weights
@@ -12,35 +13,50 @@ _MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
 class Optimiser:
-    """Adam on clipped gradients, its learning rate falling to 0 on a cosine."""
+    """Adam on clipped gradients, its learning rate falling to 0 on a cosine.
+
+    It calls torch's function, because the class spends seconds on importing torch's compiler.
+    """
 
     def __init__(self, network: Network, options: TrainOptions) -> None:
-        self._parameters = list(network.parameters())
-        self._options = options
-        self._adam = torch.optim.Adam(
-            self._parameters, weight_decay=options.weight_decay, fused=True
-        )
+        self._network, self._options = network, options
+        self._parameters: list[torch.Tensor] = list(network.parameters())
+        self._moments = {name: list(map(torch.zeros_like, self._parameters)) for name in _MOMENTS}
+        self._steps = [parameter.new_zeros(()) for parameter in self._parameters]
 
     def descend(self, loss: torch.Tensor, step: int) -> None:
-        options = self._options
-        decay = (1 + math.cos(math.pi * step / options.steps)) / 2
-        self._adam.param_groups[0]["lr"] = options.learning_rate * decay
-        self._adam.zero_grad()
+        options, parameters = self._options, self._parameters
+        self._network.zero_grad()
         loss.backward()
-        torch.nn.utils.clip_grad_norm_(self._parameters, options.max_gradient_norm, foreach=True)
-        self._adam.step()
+        torch.nn.utils.clip_grad_norm_(parameters, options.max_gradient_norm, foreach=True)
+        with torch.no_grad():
+            adam(
+                parameters,
+                [parameter.grad for parameter in parameters if parameter.grad is not None],
+                self._moments["exp_avg"],
+                self._moments["exp_avg_sq"],
+                [],
+                self._steps,
+                lr=options.learning_rate * (1 + math.cos(math.pi * step / options.steps)) / 2,
+                weight_decay=options.weight_decay,
+                beta1=0.9,
+                beta2=0.999,
+                eps=1e-8,
+                amsgrad=False,
+                maximize=False,
+                fused=True,
+            )
 
     def save(self) -> dict[str, np.ndarray]:
         return {
-            f"adam.{index}.{moment}": to_array(self._adam.state[parameter][moment])
-            for index, parameter in enumerate(self._parameters)
-            for moment in _MOMENTS
+            f"adam.{index}.{name}": to_array(moment)
+            for name, moments in self._moments.items()
+            for index, moment in enumerate(moments)
         }
 
     def restore(self, saved: Weights, steps_done: int) -> None:
-        state = {
-            index: {"step": torch.tensor(float(steps_done))}
-            | {moment: torch.tensor(saved[f"adam.{index}.{moment}"]) for moment in _MOMENTS}
-            for index in range(len(self._parameters))
-        }
-        self._adam.load_state_dict(self._adam.state_dict() | {"state": state})
+        for name, moments in self._moments.items():
+            for index, moment in enumerate(moments):
+                moment.copy_(torch.tensor(saved[f"adam.{index}.{name}"]))
+        for count in self._steps:
+            count.fill_(steps_done)
