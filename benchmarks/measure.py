@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -58,21 +60,30 @@ def usage(*, own: bool = True, every: float = 1.0) -> Iterator[Usage]:
 
 
 def all_pairs_product(source: Floats, target: Floats) -> float:
-    """Seconds for the float32 product of all pairs on all cores, at the best of three tilings."""
+    """Seconds for the float32 product of all pairs on all cores.
 
-    def timed(rows: Floats, tile: int) -> float:
+    It takes the fastest of three tilings, and of NumPy's and torch's BLAS.
+    """
+    import torch
+
+    def timed(rows: Floats, library: ModuleType, tile: int) -> float:
+        lefts, rights = library.asarray(rows), library.asarray(target)
+
         def band(start: int) -> None:
-            left, out = rows[start : start + tile], np.empty((tile, tile), dtype=np.float32)
+            torch.set_num_threads(1)
+            left, out = lefts[start : start + tile], library.empty(tile * tile, dtype=lefts.dtype)
             for first in range(0, len(target), tile):
-                right = target[first : first + tile]
-                np.matmul(left, right.T, out=out[: len(left), : len(right)])
+                right = rights[first : first + tile]
+                used = out[: len(left) * len(right)].reshape(len(left), len(right))
+                library.matmul(left, right.T, out=used)
 
         begun = time.perf_counter()
         with threadpool_limits(1), ThreadPoolExecutor(CORES) as pool:
             list(pool.map(band, range(0, len(rows), tile)))
         return time.perf_counter() - begun
 
-    return timed(source, min((384, 512, 1024), key=lambda tile: timed(source[:6144], tile)))
+    ways = product((np, torch), (256, 512, 1024))
+    return timed(source, *min(ways, key=lambda way: timed(source[:4096], *way)))
 
 
 def record(name: str, **figures: Any) -> dict[str, Any]:

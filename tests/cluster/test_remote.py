@@ -25,6 +25,7 @@ from tpdate_dist.cluster.remote import remote_ray
 from tpdate_dist.coupling.result import Convergence
 from tpdate_dist.data.export import write_anndata
 from tpdate_dist.errors import InputError
+from tpdate_dist.pipeline.sweep_folder import read_table
 
 pytestmark = pytest.mark.slow
 
@@ -88,10 +89,10 @@ class Nodes:
         print(request, file=self.process.stdin, flush=True)
         return json.loads(self.process.stdout.readline())
 
-    def submit(self, text, **variables):
+    def submit(self, text, *flags, **variables):
         file = self.root / "code" / "my job.yaml"
         file.write_text(text)
-        words = ["-m", "tpdate_dist", "submit", file, "--address", self.dashboard]
+        words = ["-m", "tpdate_dist", "submit", file, "--address", self.dashboard, *flags]
         options = {"capture_output": True, "text": True, "timeout": 600}
         return subprocess.run([sys.executable, *words], env=self.env | variables, **options)
 
@@ -169,6 +170,22 @@ def test_a_submitted_job_uses_both_nodes_and_s3_and_agrees_with_one_node(nodes):
     assert np.linalg.norm(ends[1] - ends[0]) < 0.5 * np.linalg.norm(ends[0] - start)
     scores = [m.evaluate(methods=["tpdate"], metrics=["fused_w2"])["fused_w2"] for m in (one, two)]
     assert scores[1][0] == pytest.approx(scores[0][0], rel=0.02)
+
+
+def test_a_sweep_goes_on_after_submit_has_returned(nodes):
+    job = OPTIONS | {"command": "sweep", "inputs": {"simulate": "tissue", "cells": 100}}
+    job |= {"out": "sweep", "eta": [1, 100], "lam": [0], "steps": 10, "min_variance": 0}
+    sent, out = nodes.submit(json.dumps(job), "--no-wait"), nodes.root / "code" / "sweep"
+    assert sent.returncode == 0, sent.stderr
+    assert not (out / "best").exists()
+
+    words = ["job", "logs", "--follow", "--address", nodes.dashboard, sent.stdout.strip()]
+    command = [Path(sys.executable).with_name("ray"), *words]
+    log = subprocess.check_output(command, env=nodes.env, text=True, timeout=600)
+    assert "fused_w2" in log
+    table = read_table(str(out))
+    assert list(table["status"]) == ["finished"] * 2
+    assert tpd.load(out / "best").settings.eta == table["eta"].iloc[0]
 
 
 def test_submit_exits_with_the_status_of_a_job_that_fails(nodes):

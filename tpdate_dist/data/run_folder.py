@@ -167,18 +167,21 @@ def _names(root: str) -> list[str]:
     return sorted(entry.rpartition("/")[2] for entry in inside)
 
 
-def refuse_outward_links(root: str) -> None:
-    """A folder from someone else must not make us read or overwrite files outside it."""
+def refuse_outward_links(root: str, *, everywhere: bool = False) -> None:
+    """A folder from someone else must not make us read or overwrite files outside it.
+
+    What a user has added beside a run's own files is left alone, unless `everywhere` is set.
+    """
     if storage.is_remote(root):
         return
     inside = Path(root).resolve()
     for folder, folders, files in os.walk(inside):
-        if Path(folder) == inside:
+        if Path(folder) == inside and not everywhere:
             folders[:] = [f for f in folders if f == "mlflow" or _STAGE_FOLDER.fullmatch(f)]
             files = [MANIFEST, ".lock"]
         for path in (Path(folder, name) for name in folders + files):
             if path.is_symlink() and not path.resolve().is_relative_to(inside):
                 raise InputError(
-                    f"{path} is a link that leads out of the run folder. If you trust it, "
+                    f"{path} is a link that leads out of {root}. If you trust it, "
                     "copy the folder with its links resolved (cp -rL)."
                 )

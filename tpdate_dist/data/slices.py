@@ -107,6 +107,12 @@ class Slices:
             return np.array(features, dtype=np.float32)
         return np.asarray(features, np.float32) @ self._pca["components"].T + self._pca["mean"]
 
+    def cut_overshoot(self, decoded: Floats) -> Floats:
+        """Stop log expression at 0, in place. scanpy's fold changes are NaN for a negative mean."""
+        if self.expression in ("counts", "log"):
+            np.maximum(decoded, 0, out=decoded)
+        return decoded
+
     @cached_property
     def _pca(self) -> dict[str, Floats]:
         arrays = storage.read_arrays(storage.join(self.url, "pca"))

@@ -90,10 +90,8 @@ def _assemble(
     values = var = None
     # Features that came from X go back there.
     if genes := genes or slices.feature_key == "X":
-        values, var = _decode(slices, obsm[slices.feature_key]), pd.DataFrame(index=slices.genes)
-        if slices.expression in ("counts", "log"):
-            # The PCs overshoot, and scanpy's fold changes are NaN for a negative mean.
-            np.maximum(values, 0, out=values)
+        values = slices.cut_overshoot(_decode(slices, obsm[slices.feature_key]))
+        var = pd.DataFrame(index=slices.genes)
     adata = AnnData(values, obs=_obs(run, parts), var=var, obsm=obsm)
     if velocity:
         rates = [velocities(run, part[0], at) for part, at in zip(parts, carried, strict=True)]

@@ -69,12 +69,8 @@ def evenly(items: Sequence[_Item], most: int) -> list[_Item]:
 
 
 def _expression(slices: Slices, states: Floats) -> Floats:
-    """As `predict --genes` gives it: where the PCs overshoot, log expression stops at 0."""
     features = states[:, slices.modalities["features"]]
-    if slices.genes is None:
-        return features
-    decoded = slices.decode(features)
-    return np.maximum(decoded, 0) if slices.expression in ("counts", "log") else decoded
+    return features if slices.genes is None else slices.cut_overshoot(slices.decode(features))
 
 
 def _column(known: list[str], name: str) -> int:

@@ -3,7 +3,6 @@
 import io
 import re
 import uuid
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -43,7 +42,7 @@ def check_destination(root: str) -> None:
     """Refuse a place that holds anything but a sweep that this version can write to."""
     if is_sweep(root):
         read_manifest(root)
-        _refuse_outward_links(root)
+        run_folder.refuse_outward_links(root, everywhere=True)
     else:
         run_folder.check_empty(root, "a sweep folder", _LITTER)
 
@@ -55,16 +54,3 @@ def claim(root: str, **entries: Any) -> dict[str, Any]:
     manifest = (read_manifest(root) if is_sweep(root) else new) | entries
     storage.write_json(storage.join(root, MANIFEST), manifest)
     return manifest
-
-
-def _refuse_outward_links(root: str) -> None:
-    """A folder from someone else must not make us overwrite files outside it."""
-    if storage.is_remote(root):
-        return
-    inside = Path(root).resolve()
-    for path in inside.rglob("*"):
-        if path.is_symlink() and not path.resolve().is_relative_to(inside):
-            raise InputError(
-                f"{path} is a link that leads out of the sweep folder. If you trust it, "
-                "copy the folder with its links resolved (cp -rL)."
-            )
