@@ -1,7 +1,7 @@
 """The coupling beside moscot's, full-rank and low-rank, on the same squared distances.
 
 moscot is installed into work/moscot on first use, unless MOSCOT_PYTHON names a Python that has it.
-A configuration is not tried at larger sizes once it has passed the time limit.
+A configuration is dropped once it has passed the time limit, or would at the next size.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,8 @@ from benchmarks.tissues import pair_job, weighted
 CONFIGURATIONS = {
     "default": {},
     "epsilon-0.05": {"epsilon": 0.05},
-    "rank-200": {"rank": 200, "epsilon": 0.0},
+    # moscot's own step size, 500, is far slower here than this one of its back end.
+    "rank-100": {"rank": 100, "epsilon": 0.0, "gamma": 10},
 }
 
 
@@ -34,13 +36,13 @@ def moscot_python() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, nargs="+", default=[3000, 10_000, 30_000, 90_000])
+    parser.add_argument("--cells", type=int, nargs="+", default=[1000, 3000, 10_000, 30_000])
     parser.add_argument("--only", nargs="+", choices=CONFIGURATIONS, default=list(CONFIGURATIONS))
     parser.add_argument("--limit", type=float, default=600, help="seconds for each solve")
     args = parser.parse_args()
     command = [moscot_python(), str(Path(__file__).with_name("moscot_solve.py")), WORK / "pair.npz"]
     warm_threads()
-    for cells in args.cells:
+    for cells, following in pairwise([*args.cells, 0]):
         source, target = weighted(cells)
         used, convergence, plan = in_threads(pair_job(cells))
         cost = kinetic_cost(plan, source, target)
@@ -53,6 +55,9 @@ def main() -> None:
                     output = subprocess.check_output([*command, options], timeout=args.limit)
                 found = json.loads(output.splitlines()[-1])
                 record("moscot", cells=cells, solver=name, gigabytes=used.gigabytes, **found)
+                power = 1 if "rank" in CONFIGURATIONS[name] else 2
+                if found["seconds"] * (following / cells) ** power > args.limit:
+                    args.only.remove(name)
             except subprocess.SubprocessError as error:
                 record(
                     "moscot", cells=cells, solver=name, failed=type(error).__name__, **vars(used)

@@ -185,7 +185,7 @@ def test_a_sweep_goes_on_after_submit_has_returned(nodes):
     assert "fused_w2" in log
     table = read_table(str(out))
     assert list(table["status"]) == ["finished"] * 2
-    assert tpd.load(out / "best").settings.eta == table["eta"].iloc[0]
+    assert tpd.load(out / "best").times == (0, 0.5, 1)
 
 
 def test_submit_exits_with_the_status_of_a_job_that_fails(nodes):

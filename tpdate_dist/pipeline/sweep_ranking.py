@@ -108,11 +108,11 @@ def _name(row: Mapping[str, Any]) -> str:
 
 def _choice(rows: Sequence[Mapping[str, Any]], options: SweepOptions) -> str:
     best, objective, least = rows[0], options.objective, options.min_variance
-    figures = f"{objective} {best[objective]:.4g}, variance ratio {best['variance_ratio']:.3f}"
+    figures = f"{objective} {best[objective]:.4g}, variance ratio {best['variance_ratio']:.4f}"
     if not best["eligible"]:
         return (
             f"No setting keeps {least:g} of the variance, so the one that keeps most is taken: "
-            f"{_name(best)} ({figures}). Try more --steps, or lower --min-variance."
+            f"{_name(best)} ({figures}). Try other values, or lower --min-variance."
         )
     passed_over = sum(row[objective] < best[objective] for row in rows)
     return f"Best: {_name(best)} ({figures})." + bool(passed_over) * (
