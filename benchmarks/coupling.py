@@ -1,45 +1,50 @@
-"""The coupling at 90,000 cells on Ray actors, against one all-pairs product."""
+"""The coupling at 90,000 cells on Ray actors, against one all-pairs product.
+
+The cases take turns, so that a slow spell of the machine meets them all.
+"""
 
 import os
+from collections import defaultdict
 from contextlib import suppress
 
 import psutil
 
-from benchmarks.measure import CORES, all_pairs_product, record
+from benchmarks.measure import CORES, all_pairs_product, median_run, record
 from benchmarks.solvers import WARM_UP_CELLS, figures, on_actors
 from benchmarks.tissues import pair_job, weighted
 from tpdate_dist.cluster.embedded import embedded_ray
 from tpdate_dist.cluster.ray_team import seats
 
-CELLS = 90_000
+CELLS, REPEATS = 90_000, 3
 CASES = {
     "default": (2, {}),
-    "one actor, the other core left to the driver": (1, {}),
+    "one actor": (1, {}),
     "quadratic": (2, {"eta": 1.0, "lam": 16.0}),
     "bound over all pairs": (2, {"certify": True}),
 }
 
 
-def confine_to_one_core() -> None:
+def confine_to(cores: list[int]) -> None:
     """Every thread of this process and of Ray's."""
-    core = {min(os.sched_getaffinity(0))}
     for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
         with suppress(psutil.Error, ProcessLookupError):
             for thread in process.threads():
-                os.sched_setaffinity(thread.id, core)
+                os.sched_setaffinity(thread.id, cores)
 
 
 def main() -> None:
-    product = all_pairs_product(*weighted(CELLS))
-    record("coupling", case="all-pairs product", seconds=product)
+    cores, runs = sorted(os.sched_getaffinity(0)), defaultdict(list)
     with embedded_ray(CORES), seats(CORES) as members:
         on_actors(members, pair_job(WARM_UP_CELLS))
-        for case, (actors, options) in CASES.items():
-            used, convergence = on_actors(members[:actors], pair_job(CELLS, **options))
-            shown = figures(used, convergence)
-            record("coupling", case=case, products=used.seconds / product, **shown)
-        confine_to_one_core()
-        record("coupling", case="one actor", **figures(*on_actors(members[:1], pair_job(CELLS))))
+        for _ in range(REPEATS):
+            confine_to(cores[:CORES])
+            runs["all-pairs product"].append({"seconds": all_pairs_product(*weighted(CELLS))})
+            for case, (actors, options) in CASES.items():
+                confine_to(cores[:actors])
+                runs[case].append(figures(*on_actors(members[:actors], pair_job(CELLS, **options))))
+    product = median_run(runs["all-pairs product"])["seconds"]
+    for case, found in zip(runs, map(median_run, runs.values()), strict=True):
+        record("coupling", case=case, products=found["seconds"] / product, **found)
 
 
 if __name__ == "__main__":

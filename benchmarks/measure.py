@@ -86,6 +86,12 @@ def all_pairs_product(source: Floats, target: Floats) -> float:
     return timed(source, *min(ways, key=lambda way: timed(source[:4096], *way)))
 
 
+def median_run(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """The run of median seconds, with the seconds of all."""
+    ordered = sorted(runs, key=lambda run: run["seconds"])
+    return ordered[len(runs) // 2] | {"all_seconds": [round(run["seconds"], 2) for run in runs]}
+
+
 def record(name: str, **figures: Any) -> dict[str, Any]:
     """Print one line of results, and add it to work/results.jsonl."""
     rounded = {k: float(f"{v:.5g}") if isinstance(v, float) else v for k, v in figures.items()}

@@ -1,21 +1,27 @@
 """The coupling at 900,000 cells a slice against 90,000, on two Ray actors."""
 
-from benchmarks.measure import CORES, record
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+from benchmarks.measure import CORES, median_run, record
 from benchmarks.solvers import WARM_UP_CELLS, figures, on_actors
 from benchmarks.tissues import pair_job, state_files
 from tpdate_dist.cluster.embedded import embedded_ray
 from tpdate_dist.cluster.ray_team import seats
 
-SIZES = (90_000, 900_000)
+SMALL, LARGE = 90_000, 900_000
 
 
 def main() -> None:
-    for cells in SIZES:
-        state_files(cells)
+    state_files(SMALL)
+    # This process would keep some of the memory that simulating takes.
+    with ProcessPoolExecutor(1, get_context("spawn")) as apart:
+        apart.submit(state_files, LARGE).result()
     with embedded_ray(CORES), seats(CORES) as members:
         on_actors(members, pair_job(WARM_UP_CELLS))
-        for cells in SIZES:
-            record("tenfold", cells=cells, **figures(*on_actors(members, pair_job(cells))))
+        runs = [figures(*on_actors(members, pair_job(SMALL))) for _ in range(3)]
+        record("tenfold", cells=SMALL, **median_run(runs))
+        record("tenfold", cells=LARGE, **figures(*on_actors(members, pair_job(LARGE))))
 
 
 if __name__ == "__main__":

@@ -37,11 +37,6 @@ def test_search_at_the_measured_reach_finds_the_best_in_a_few_blocks(ends):
     assert np.mean(found == scores.argmax(axis=1)) > 0.96
     assert columns.prospects.within(u, reach).mean() < 0.35
 
-    afforded, sizes = columns.reaches_afforded(u[:50], 700), np.diff(blocks.bounds)
-    deviations = columns.prospects.deviations(u[:50])
-    assert (sizes @ (deviations < afforded) <= 700).all()
-    assert (sizes @ (deviations <= afforded) > 700).all()
-
 
 def test_tree_splits_cells_that_are_all_alike():
     tree = Tree.grow(np.ones((1000, 3), dtype="f4"), np.ones(3), seed=0)

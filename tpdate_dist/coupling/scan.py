@@ -67,7 +67,8 @@ def scan(
     # A score is kept only above its row's or its column's floor: the k-th best so far.
     row_floor = np.full(len(u), NOTHING if row_k else -NOTHING)
     col_floor = np.where((panels.cells >= 0) & (col_k > 0), NOTHING, -NOTHING)
-    for start in range(0, len(u), _CHUNK):
+    # In the tree's order, rows would come ever nearer to a column and keep displacing its best.
+    for start in np.random.default_rng(0).permutation(range(0, len(u), _CHUNK)).tolist():
         part = slice(start, min(start + _CHUNK, len(u)))
         shape = len(panels.starts) - 1, part.stop - start
         chosen = np.ones(shape, dtype=np.bool_) if choose is None else choose(part)

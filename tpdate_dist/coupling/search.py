@@ -5,7 +5,7 @@ minus the reduced cost c_ij − f_i − g_j, so the best edges are the largest s
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -18,15 +18,6 @@ from tpdate_dist.coupling.team import Board, Group
 # A c-transform from the mean of a few best partners is less noisy than one from the best.
 _SMOOTHING = 4
 _CALIBRATED_PARTNERS = 8
-
-
-class Recall(NamedTuple):
-    """The share of the best partners to find: `wanted`, or as little as `least` where that would
-    take a row more than `visits` columns."""
-
-    wanted: float
-    least: float
-    visits: int
 
 
 @dataclass(frozen=True)
@@ -46,14 +37,6 @@ class Columns:
         best = scan(u, self.panels, min(_CALIBRATED_PARTNERS, self.panels.count))[0]
         blocks = self.blocks.labels()[best.partners]
         return np.maximum(np.take_along_axis(self.prospects.deviations(u).T, blocks, axis=1), 0.1)
-
-    def reaches_afforded(self, u: Floats, visits: int) -> Floats:
-        """The reach at which each of these rows would have visited so many columns."""
-        deviations = self.prospects.deviations(u).T
-        order = deviations.argsort(axis=1)
-        visited = np.diff(self.blocks.bounds)[order].cumsum(axis=1)
-        beyond = np.where(visited > visits, np.take_along_axis(deviations, order, axis=1), np.inf)
-        return beyond.min(axis=1)
 
     def search(
         self, u: Floats, reach: float, row_k: int, col_k: int, urgent: Bools | None = None

@@ -10,13 +10,13 @@ from tpdate_dist.coupling.gradient import Gradient, Grid, anchor_tables
 from tpdate_dist.coupling.levels import Level
 from tpdate_dist.coupling.problem import Atoms
 from tpdate_dist.coupling.scan import Panels, scan
-from tpdate_dist.coupling.search import Columns, Recall
+from tpdate_dist.coupling.search import Columns
 from tpdate_dist.coupling.shard import Shard
 from tpdate_dist.coupling.team import Group
 
 _SEARCH_ALL_BELOW = 1500**2
 _CALIBRATION_ROWS = 384
-_EXTENSION = Recall(0.7, 0.35, 2500)
+_EXTENSION_RECALL = 0.7
 _URGENT_SHARE = 0.005
 
 
@@ -88,7 +88,7 @@ class SearchShard(Shard):
         f = self._gather(self._row_potentials(), self.rows, len(self.source_cells))
         return (f, self.g) if self.group.rank == 0 else None
 
-    def post_vectors(self, recall: Recall, runaway: float) -> float:
+    def post_vectors(self, recall: float, runaway: float) -> float:
         """Put on the board what `find_edges` reads. Return the reach that gives this recall.
 
         Cells whose potential has risen by `runaway` since the last search are urgent.
@@ -107,7 +107,7 @@ class SearchShard(Shard):
         self.f, self.trusted = f, self.g
         self.board.put(f"columns-{self.group.rank}", {"v": self.v[self._column_share()]})
         self.board.put(f"rows-{self.group.rank}", posted)
-        if recall.least >= 1 or self.level.pairs <= _SEARCH_ALL_BELOW:
+        if recall >= 1 or self.level.pairs <= _SEARCH_ALL_BELOW:
             return np.inf
         sample, places = self._sample(self.rows)
         return self._reach(columns, self.u[sample], places, recall)
@@ -138,7 +138,7 @@ class SearchShard(Shard):
         columns, reach = Columns.index(v, blocks, self.group), np.inf
         if self.level.pairs > _SEARCH_ALL_BELOW:
             sample, slots = self._sample(places)
-            reach = self._reach(columns, columns.first_guess(u[sample]), slots, _EXTENSION)
+            reach = self._reach(columns, columns.first_guess(u[sample]), slots, _EXTENSION_RECALL)
         return columns.c_transform(u, reach).astype(np.float64)
 
     def _sample(self, places: Ints) -> tuple[Ints, Ints]:
@@ -147,13 +147,11 @@ class SearchShard(Shard):
         sample = np.flatnonzero(places % step == 0)
         return sample, places[sample] // step
 
-    def _reach(self, columns: Columns, u: Floats, slots: Ints, recall: Recall) -> float:
+    def _reach(self, columns: Columns, u: Floats, slots: Ints, recall: float) -> float:
         """Measured on the sample of `_sample`, of which `u` is this shard's part."""
         count = int(self.total(len(slots)))
         needed = self._gather(columns.reaches_needed(u), slots, count)
-        afforded = self._gather(columns.reaches_afforded(u, recall.visits), slots, count)
-        limits = np.quantile(needed, [recall.least, recall.wanted], method="higher")
-        return float(np.clip(np.quantile(afforded, 0.5, method="higher"), *limits))
+        return float(np.quantile(needed, recall, method="higher"))
 
     def _gather(self, values: Floats, where: Ints | slice, count: int) -> Floats:
         """The array of `count` rows of which each shard has the part `where`."""

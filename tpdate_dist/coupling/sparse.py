@@ -12,15 +12,13 @@ from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.partition import deal
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.sampling import stratified
-from tpdate_dist.coupling.search import Recall, find_edges
+from tpdate_dist.coupling.search import find_edges
 from tpdate_dist.coupling.shard import Solved
 from tpdate_dist.coupling.team import Team
 
 _PROBES = 1024
 _EXACT_BOUND_BELOW = 12_000**2
 _MAX_PASSES = 40
-# A search of more columns than this for each row may lose so many times more of the best edges.
-_VISITS, _SPARING = 10_000, 2.5
 # How far potentials may move between searches, in multiples of the depth that the edges reach.
 _TRUST = 2.0
 _MAX_NEWTON_STEPS = 40
@@ -136,10 +134,7 @@ class SparseProgram:
     def _search(self, runaway: float) -> None:
         """Each search of a level loses fewer of the best edges than the one before."""
         team, blocks = self._team, self._level.target.blocks
-        lost = self._lost * (self._lost > 1e-4)
-        # Only a first search is sparing. If the bound then shows too many misses, another follows.
-        most_lost = lost if self._searched else _SPARING * lost
-        reach = team.call("post_vectors", Recall(1 - lost, 1 - most_lost, _VISITS), runaway)[0]
+        reach = team.call("post_vectors", 1 - self._lost * (self._lost > 1e-4), runaway)[0]
         self._lost /= 2
         team.run(
             find_edges, [(r, team.size, blocks, reach, self._options.k) for r in range(team.size)]
