@@ -35,10 +35,11 @@ def confine_to(cores: list[int]) -> None:
 def main() -> None:
     cores, runs = sorted(os.sched_getaffinity(0)), defaultdict(list)
     with embedded_ray(CORES), seats(CORES) as members:
-        on_actors(members, pair_job(WARM_UP_CELLS))
         for _ in range(REPEATS):
             confine_to(cores[:CORES])
             runs["all-pairs product"].append({"seconds": all_pairs_product(*weighted(CELLS))})
+            # Ray ends the searches' workers when they have been idle for so long.
+            on_actors(members, pair_job(WARM_UP_CELLS))
             for case, (actors, options) in CASES.items():
                 confine_to(cores[:actors])
                 runs[case].append(figures(*on_actors(members[:actors], pair_job(CELLS, **options))))

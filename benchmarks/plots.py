@@ -19,7 +19,7 @@ def plot_neighbours() -> None:
 def _plot(name: str, series: str, x: str, label: str, panels: tuple[str, ...]) -> None:
     import pandas as pd
     from matplotlib.figure import Figure
-    from matplotlib.ticker import NullFormatter, StrMethodFormatter
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     lines = map(json.loads, (WORK / "results.jsonl").read_text().splitlines())
     table = pd.DataFrame([line for line in lines if line["benchmark"] == name])
@@ -29,11 +29,16 @@ def _plot(name: str, series: str, x: str, label: str, panels: tuple[str, ...]) -
         for key, rows in table.groupby(series):
             axes.plot(rows[x], rows[panel] * (100 if panel == "above" else 1), "o-", label=key)
         axes.set(xlabel=label, title=_TITLES[panel], xscale="log" if x == "k" else "linear")
-        axes.set(**({"ylim": (0, None)} if panel == "gigabytes" else {"yscale": "log"}))
+        if panel == "gigabytes":
+            axes.set_ylim(0)
+        else:
+            axes.set_yscale("log")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.spines[["top", "right"]].set_visible(False)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
             axis.set_minor_formatter(NullFormatter())
-    figure.axes[1].legend(frameon=False)
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=5, frameon=False)
     IMAGES.mkdir(exist_ok=True)
     figure.savefig(IMAGES / f"{name}.png", dpi=100)
