@@ -50,7 +50,7 @@ def main() -> None:
         np.savez(command[2], source=source, target=target)
         for name in list(args.only):
             try:
-                with usage(own=False) as used:
+                with usage(own=False, every=5.0) as used:
                     options = json.dumps(CONFIGURATIONS[name])
                     output = subprocess.check_output([*command, options], timeout=args.limit)
                 found = json.loads(output.splitlines()[-1])

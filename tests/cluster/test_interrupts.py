@@ -16,8 +16,6 @@ from tests.cluster.pairs import is_running
 from tpdate_dist.cli import main
 from tpdate_dist.data.export import write_anndata
 
-pytestmark = pytest.mark.slow
-
 # The command itself, which sends the signal as it shows progress, once a file has appeared.
 COMMAND = """
 import glob, os, signal, sys
