@@ -11,6 +11,8 @@ import pytest
 import tpdate_dist as tpd
 from tests.sweep.looks import ended, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def statuses(folder):
     with closing(sqlite3.connect(folder / "mlflow" / "mlflow.db")) as store:

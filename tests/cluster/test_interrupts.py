@@ -87,6 +87,7 @@ def test_a_stopped_stage_is_finished_by_the_same_command(tmp_path, stage, sign):
     assert_carries_on(tmp_path / "run", stage)
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_coupling_on_ray_leaves_no_process(tmp_path):
     family = stop(signal.SIGINT, "couple", "ray")
     assert len(family) > 3
