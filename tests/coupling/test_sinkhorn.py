@@ -1,5 +1,3 @@
-import threading
-
 import numpy as np
 import ot
 from scipy.sparse import csr_array
@@ -7,9 +5,9 @@ from scipy.sparse import csr_array
 from tpdate_dist.coupling.gibbs import Kernel
 from tpdate_dist.coupling.rounding import round_plan
 from tpdate_dist.coupling.sinkhorn import balance
-from tpdate_dist.coupling.team import ThreadGroup
+from tpdate_dist.coupling.team import Alone
 
-ALONE = ThreadGroup(0, 1, threading.Barrier(1), ([], []))
+ALONE = Alone()
 
 
 def test_balance_matches_dense_sinkhorn():

@@ -78,8 +78,6 @@ class ThreadGroup:
     _turn: int = field(default=0, init=False)
 
     def reduce(self, values: NDArray[Any], how: Reduction = "sum") -> NDArray[Any]:
-        if self.size == 1:
-            return values
         # With two sets of slots in turn, nobody overwrites what a slower thread still reads.
         self._turn = 1 - self._turn
         slots = self.slots[self._turn]
@@ -101,7 +99,7 @@ class LocalTeam:
         self._barrier = threading.Barrier(size)
         slots: tuple[list[Any], list[Any]] = ([None] * size, [None] * size)
         groups = [ThreadGroup(rank, size, self._barrier, slots) for rank in range(size)]
-        self._shards = [make_shard(group, self._board) for group in groups]
+        self._shards = [make_shard(g if size > 1 else Alone(), self._board) for g in groups]
 
     def call(self, method: str, *args: Any) -> list[Any]:
         return self._together([(getattr(shard, method), args) for shard in self._shards])
