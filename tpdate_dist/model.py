@@ -149,6 +149,7 @@ class Model:
         genes: bool = False,
         velocity: bool = False,
         label_key: str | Sequence[str] | None = None,
+        texture: bool = True,
     ) -> AnnData:
         """The tissue at one time or several. It has genes only with `counts` or `genes`.
 
@@ -168,6 +169,10 @@ class Model:
             Add rates of change per unit of time.
         label_key : str or list of str, optional
             Further `obs` columns of the input to carry along.
+        texture : bool, default True
+            Give the slice a fine pattern like a measured one's, which is plausible and not
+            measured. False gives the even mix of both neighbours: the best guess of a region's
+            mean.
 
         Returns
         -------
@@ -191,7 +196,7 @@ class Model:
         >>> day_7 = model.predict(7, counts=True)
         >>> series = model.predict([3, 4], source="earlier", velocity=True)
         """
-        contents = Contents(counts, genes, velocity, label_key)
+        contents = Contents(counts, genes, velocity, label_key, texture)
         return self._noting_no_genes(predict(self._run, as_list(time), contents, source))
 
     def volume(
@@ -203,6 +208,7 @@ class Model:
         counts: bool = False,
         genes: bool = False,
         label_key: str | Sequence[str] | None = None,
+        texture: bool = True,
     ) -> str:
         """Write a section at every `step` of depth to one AnnData, one section at a time.
 
@@ -215,7 +221,7 @@ class Model:
             `depth_scale` in `obsm["spatial"]`.
         depth_scale : float, optional
             From units of depth to those of x and y, such as 1000 for mm against µm: by default 1.
-        counts, genes, label_key
+        counts, genes, label_key, texture
             As in `predict`.
 
         Returns
@@ -227,7 +233,7 @@ class Model:
         --------
         >>> model.volume(2, "volume.zarr", depth_scale=10, counts=True)
         """
-        run, contents = self._run, Contents(counts, genes, label_key=label_key)
+        run, contents = self._run, Contents(counts, genes, False, label_key, texture)
         with progress_bars(run.settings.quiet) as progress, showing_notes(not run.settings.quiet):
             return write_volume(
                 run, step, out, contents, depth_scale=depth_scale, progress=progress

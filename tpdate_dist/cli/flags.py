@@ -64,6 +64,12 @@ def add_contents(parser: argparse.ArgumentParser) -> None:
         metavar="KEY",
         help="obs columns of the input to carry, besides the fit's labels",
     )
+    parser.add_argument(
+        "--no-texture",
+        dest="texture",
+        action="store_false",
+        help="the even mix of both neighbours, without a measured slice's fine pattern",
+    )
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

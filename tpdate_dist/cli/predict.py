@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     from tpdate_dist.store.export import write_parts
 
     fitted = Run.load(storage.absolute(args.run))
-    contents = Contents(args.counts, args.genes, args.velocity, args.label_key)
+    contents = Contents(args.counts, args.genes, args.velocity, args.label_key, args.texture)
     times = [moment.time for moment in checked_moments(fitted, args.time, contents)]
 
     def predicted(progress: Progress) -> Iterator[Part]:

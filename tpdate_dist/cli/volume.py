@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
             fitted,
             args.step,
             args.out,
-            Contents(args.counts, args.genes, label_key=args.label_key),
+            Contents(args.counts, args.genes, False, args.label_key, args.texture),
             depth_scale=args.depth_scale,
             progress=progress,
         )

@@ -1,7 +1,6 @@
 """Cells carried by the flow, in the frame that results are in and in scaled units."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 
@@ -14,6 +13,7 @@ from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import sample_count
 from tpdate_dist.prediction.moment import Moment, locate
 from tpdate_dist.prediction.selection import Cells
+from tpdate_dist.threads import in_threads
 from tpdate_dist.tissue.alignment.planes import depth_axis
 from tpdate_dist.tissue.change import needed_share
 
@@ -181,18 +181,10 @@ def _carry(run: Run, states: Floats, start: float, end: float, steps: int = STEP
 
 
 def _in_parts(function: Callable[..., Floats], states: Floats, *times: float) -> Floats:
-    """Give each of torch's threads rows of its own.
+    """Give each thread rows of its own.
 
     Sharing the network's small batches, they would mostly wait for one another, and very long on
     a busy machine.
     """
-    import torch
-
-    threads = torch.get_num_threads()
     parts = np.split(states, range(_ROWS_A_TASK, len(states), _ROWS_A_TASK))
-    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
-    try:
-        return np.concatenate(list(pool.map(lambda part: function(part, *times), parts)))
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)
+    return np.concatenate(in_threads(lambda part: function(part, *times), parts))

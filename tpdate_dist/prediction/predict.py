@@ -30,12 +30,16 @@ logger = logging.getLogger("tpdate_dist")
 
 @dataclass(frozen=True)
 class Contents:
-    """What a prediction holds besides features, positions and the fit's labels."""
+    """What a prediction holds besides features, positions and the fit's labels.
+
+    With `texture`, its cells lie in a fine pattern like that of a measured slice.
+    """
 
     counts: bool = False
     genes: bool = False
     velocity: bool = False
     label_key: str | Sequence[str] | None = None
+    texture: bool = True
 
     @property
     def columns(self) -> list[str]:

@@ -1,0 +1,66 @@
+"""How many threads the running piece of work may use, and keeping libraries within that."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_allowed: ContextVar[int] = ContextVar("threads", default=min(os.cpu_count() or 1, 8))
+_lock, _blas_limit, _holders = threading.Lock(), ExitStack(), 0
+
+
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """In this thread, `in_threads` takes so many threads, and BLAS and OpenMP take one.
+
+    BLAS's limit is that of the whole process, so it stays until the last thread has left.
+    """
+    global _holders
+    with _lock:
+        if not _holders:
+            _blas_limit.enter_context(_one_thread("blas"))
+        _holders += 1
+    token = _allowed.set(threads)
+    try:
+        with _one_thread("openmp"):
+            yield
+    finally:
+        _allowed.reset(token)
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _blas_limit.close()
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`function` of each item, on as many threads as the running work may use.
+
+    Libraries get one thread in each, so the results do not depend on the number.
+    """
+    threads = _allowed.get()
+    with limited(1):
+        if threads == 1:
+            return list(map(function, items))
+        pool = ThreadPoolExecutor(threads, initializer=_alone)
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _alone() -> None:
+    _allowed.set(1)
+    _one_thread("openmp")
+
+
+def _one_thread(kind: str) -> Any:
+    """Limit the loaded libraries of this kind, and leave the others alone on restoring."""
+    return ThreadpoolController().select(user_api=kind).limit(limits=1)
