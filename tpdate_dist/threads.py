@@ -13,7 +13,8 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_allowed: ContextVar[int] = ContextVar("threads", default=min(os.cpu_count() or 1, 8))
+_CORES = min(os.cpu_count() or 1, 8)
+_allowed: ContextVar[int] = ContextVar("threads", default=_CORES)
 _lock, _blas_limit, _holders = threading.Lock(), ExitStack(), 0
 
 
