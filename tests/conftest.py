@@ -24,11 +24,31 @@ def pytest_configure(config):
     config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def _fail_if_skipped(report):
+    """With TPDATE_NO_SKIPS, as in CI, only a test whose reason starts with "optional:" may skip."""
+    if os.environ.get("TPDATE_NO_SKIPS") and report.skipped and not hasattr(report, "wasxfail"):
+        reason = report.longrepr[2].removeprefix("Skipped: ")
+        if not reason.startswith("optional:"):
+            report.outcome = "failed"
+            report.longrepr = f"This test must run under TPDATE_NO_SKIPS, and cannot: {reason}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped((yield))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real slices, which are not part of the repository."""
     if not os.environ.get("TPDATE_DATA"):
-        pytest.skip("needs real slices: set TPDATE_DATA to their folder")
+        pytest.skip("optional: needs real slices. Set TPDATE_DATA to their folder")
     folder = Path(os.environ["TPDATE_DATA"]).resolve()
     if not folder.is_dir():
         pytest.fail(f"TPDATE_DATA is {folder}, which is no folder. Correct it or unset it.")

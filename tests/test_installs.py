@@ -66,3 +66,21 @@ with open_engine(Settings(engine="ray", workers=1), 0) as engine:
     command = [uv.find_uv_bin(), "run", "--no-project", "--offline", "--no-cache"]
     command += ["--python", sys.executable, "python", "-c", code]
     assert Path(output(command, tmp_path).decode().strip()) == tmp_path.resolve()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("strict", "outcome"), [("", "4 skipped"), ("1", "1 skipped, 2 errors")])
+def test_in_ci_only_an_optional_test_may_skip(tmp_path, strict, outcome):
+    (tmp_path / "test_module.py").write_text("import pytest; pytest.importorskip('no_such_module')")
+    (tmp_path / "test_each.py").write_text("""import pytest
+@pytest.mark.skipif(True, reason="needs strace")
+def test_marked(): pass
+def test_called(): pytest.skip("needs root")
+def test_optional(): pytest.skip("optional: needs a GPU")
+""")
+    command = [sys.executable, "-m", "pytest", "-p", "tests.conftest", "-q"]
+    command += ["--continue-on-collection-errors"]
+    env = os.environ | {"TPDATE_NO_SKIPS": strict, "PYTHONPATH": str(Path(__file__).parents[1])}
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert outcome in done.stdout
+    assert ("1 failed" in done.stdout) == bool(strict) == bool(done.returncode)
