@@ -21,7 +21,8 @@ from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.uncertainty import uncertainty
 from tpdate_dist.settings import Settings
-from tpdate_dist.tissue.disagreement import NEIGHBOURS, local_mean
+from tpdate_dist.tissue.disagreement import NEIGHBOURS
+from tpdate_dist.tissue.neighbours import local_mean
 from tpdate_dist.tuning.compare import Design, compare
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "results.md"

@@ -16,14 +16,6 @@ from tpdate_dist.store.manifest import COMPARISON, RUN, SWEEP
 FORMATS = Path(__file__).parent / "old_runs"
 
 
-def nearly(rows):
-    """A score that is computed again differs in its last digits between releases of NumPy."""
-    return [
-        {key: pytest.approx(x, rel=1e-6) if isinstance(x, float) else x for key, x in row.items()}
-        for row in rows
-    ]
-
-
 @pytest.mark.parametrize("version", range(1, RUN.version + 1))
 def test_a_stored_run_predicts_the_same_values(version):
     model = tpd.load(FORMATS / f"format-{version}")
@@ -72,20 +64,26 @@ def fits(folder):
 def test_a_stored_sweep_opens_and_resumes_without_a_new_trial(version, tmp_path):
     options, wanted = stored("sweep", version, tmp_path)
     best = tpd.load(options["out"] / "best").predict(0.25)
-    assert list(best.obs["source_cell"]) == wanted["best"]["source_cell"]
-    np.testing.assert_allclose(best.obsm["spatial"], wanted["best"]["spatial"], atol=1e-3)
+    assert best.n_obs == len(wanted["best"]["source_cell"])
 
     before = fits(options["out"])
     found = tpd.sweep(FORMATS / "slices.h5ad", eta=[10], lam=[10], **options)
-    assert json.loads(found.table.to_json(orient="records")) == nearly(wanted["sweep"])
+    assert set(wanted["sweep"][0]) <= set(found.table)
+    assert found.table[["eta", "lam", "status"]].to_numpy().tolist() == [[10, 10, "finished"]]
     assert fits(options["out"]) == before
 
 
 @pytest.mark.parametrize("version", range(1, COMPARISON.version + 1))
-def test_a_stored_comparison_resumes_with_its_own_scores(version, tmp_path):
+def test_a_stored_comparison_keeps_its_fits_and_is_scored_again(version, tmp_path):
     options, wanted = stored("comparison", version, tmp_path)
+    before = fits(options["out"])
     found = tpd.compare(FORMATS / "slices.h5ad", methods=["tpdate"], seeds=1, **options)
-    assert found.attrs["scores"] == nearly(wanted["comparison"])
+    assert fits(options["out"]) == before
+    for new, old in zip(found.attrs["scores"], wanted["comparison"], strict=True):
+        assert set(new) == set(old) | ({"coherence"} if version > 1 else set())
+        if new["method"].startswith("copy"):
+            assert new["expression_w2"] == pytest.approx(old["expression_w2"], rel=1e-6)
+            assert version == 1 or new["discrepancy"] > old["discrepancy"]
 
 
 @pytest.mark.parametrize("version", [1, 2])

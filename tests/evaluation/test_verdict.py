@@ -33,6 +33,19 @@ def test_it_leads_with_the_best_baseline_and_the_noise():
     assert "too small to tell" in on_genes(0.05, 0.07, 0.2, None)[0]
 
 
+def test_the_models_own_plan_is_no_baseline_and_coherence_is_named():
+    scores = {"tpdate": 0.05, "pooled": 0.1, "straight-lines": 0.03}
+    records = {
+        name: record(1, 1, method=name, discrepancy=x, discrepancy_margin=0.01, coherence=0.6)
+        for name, x in scores.items()
+    }
+    lead, coherence, ablation, _ = judge(records, "tpdate", 100)
+    assert lead.startswith("the model is better than the best baseline, pooling")
+    assert "less alike than in the true slice (coherence 0.60)" in coherence
+    assert ablation.startswith("the model is worse than its own plan without the network")
+    assert tally([list(records.values())] * 2)[0].endswith("clearly better on 2.")
+
+
 def test_several_slices_are_tallied():
     def scored(ours, margin):
         others = [{"discrepancy": value, "discrepancy_margin": margin} for value in (0.3, 0.1)]
@@ -47,8 +60,8 @@ def test_several_slices_are_tallied():
 def test_it_names_losses_shrinking_and_subsamples():
     records = {
         "model": record(2, 0.5),
-        "copy-later": record(3, 0.6),
-        "straight-lines": record(2, 0.4, 0.7),
+        "copy-later": record(2, 0.6),
+        "straight-lines": record(1, 0.4, 0.7),
     }
     found = judge(records, "model", cells=5000)
     assert found[0] == OTHERS + "level in fused W₂; worse in agreement of type."

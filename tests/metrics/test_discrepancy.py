@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.stats import ttest_1samp
 
-from tpdate_dist.metrics.discrepancy import NEIGHBOURS, WIDTHS, TrueSlice
+from tpdate_dist.metrics.discrepancy import WIDTHS, TrueSlice
 from tpdate_dist.metrics.interval import mean_interval
 from tpdate_dist.metrics.scores import Cloud
 
@@ -26,8 +26,8 @@ def brute_force(predicted, truth):
     def mean_kernel(a, b, width):
         alike = np.exp(-cdist(a.features, b.features, "sqeuclidean") / spread)
         apart = cdist(a.positions, b.positions, "sqeuclidean")
-        if a is b:
-            near = np.argsort(apart, axis=1)[:, 1 : NEIGHBOURS + 1]
+        if a is b is truth:
+            near = np.argsort(apart, axis=1)[:, 1:7]
             np.fill_diagonal(alike, np.take_along_axis(alike, near, axis=1).mean(axis=1))
         return np.mean(alike * np.exp(-apart / (2 * width**2 * radius)))
 
@@ -62,9 +62,22 @@ def test_shrinking_duplicating_and_shuffling_each_make_it_worse(grid):
         assert loss.mean > loss.margin
 
 
-def test_two_samples_on_one_grid_differ_by_nothing():
-    scores = [score(layers(seed, grid=True), layers(0, grid=True)) for seed in range(1, 5)]
-    assert np.abs(scores).max() < 0.02 < 0.1 < score(layers(1, grid=True, shift=0.1), layers(0))
+def test_a_second_sample_on_one_grid_differs_by_its_own_noise_alone():
+    """The truth's noise is as large, so leaving it in would double the score."""
+    truth = layers(0, grid=True)
+    for seed in range(1, 4):
+        fair = layers(seed, grid=True)
+        assert score(fair, truth) == pytest.approx(brute_force(fair, truth), rel=0.1)
+        assert 0 < score(fair, truth) < score(layers(seed, grid=True, shift=0.1), truth) / 2
+
+
+def test_a_few_hundred_cells_in_3d_are_told_apart():
+    def few(seed, shift):
+        cloud = layers(seed, 3, shift=shift)
+        return Cloud(cloud.features[:200], cloud.positions[:200])
+
+    truth = few(0, 0)
+    assert 0 < score(few(1, 0), truth) < score(few(1, 0.3), truth)
 
 
 def test_units_and_a_stray_cell_do_not_matter():

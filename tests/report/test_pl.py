@@ -63,7 +63,7 @@ def test_names_are_not_typeset(awkward_model, draw, name):
 
 
 def test_the_numbers_are_the_models(awkward_model):
-    (first, zeros, *_), scores = tpd.pl.scores(awkward_model).axes, awkward_model.evaluate()
+    (first, _, zeros, *_), scores = tpd.pl.scores(awkward_model).axes, awkward_model.evaluate()
     np.testing.assert_allclose([bar.get_width() for bar in first.patches], scores["discrepancy"])
     whiskers = np.array(first.collections[0].get_segments())[..., 0]
     np.testing.assert_allclose(whiskers, scores[["discrepancy_low", "discrepancy_high"]], atol=1e-9)

@@ -16,6 +16,7 @@ from tpdate_dist.data.expression import log_normalised, principal_axes
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.candidates import Candidate
+from tpdate_dist.metrics.coherence import coherence
 from tpdate_dist.metrics.discrepancy import Discrepancy, TrueSlice
 from tpdate_dist.metrics.scores import Cloud
 from tpdate_dist.pipeline.run import Run
@@ -92,11 +93,16 @@ class HeldOutExpression:
         self._slice = TrueSlice(self._true.cloud)
 
     def score(self, guess: Candidate) -> tuple[Discrepancy, dict[str, float]]:
-        """The discrepancy, and how like a measured slice's the values are."""
+        """The discrepancy, and how like a measured slice's the pattern and the values are."""
         found, true = self._profile(self._blocks(guess), guess.states), self._true
         varies = true.variance > 1e-9 * true.variance.max()
         kept = np.median(found.variance[varies] / true.variance[varies]) if varies.any() else np.nan
-        realism = {"zeros": found.zeros, "true_zeros": true.zeros, "variance_kept": float(kept)}
+        realism = {
+            "coherence": coherence(found.cloud, true.cloud),
+            "zeros": found.zeros,
+            "true_zeros": true.zeros,
+            "variance_kept": float(kept),
+        }
         return self._slice.discrepancy(found.cloud), realism
 
     def _blocks(self, guess: Candidate) -> Iterator[csr_array]:

@@ -17,6 +17,7 @@ class Score(NamedTuple):
 
 SCORES = {
     "discrepancy": Score("discrepancy", "genes and places together; shrinking cannot win it"),
+    "coherence": Score("coherence", "how alike neighbours are, against the truth", "near 1"),
     "zeros": Score("zeros", "the share of values that are 0", "near the truth's", True),
     "variance_kept": Score(
         "variance kept", "by the median gene, against the truth", "near 100%", True
@@ -35,6 +36,9 @@ BASELINES = {
     "pooled": "pooling both neighbours",
     "straight-lines": "straight lines along the plan",
 }
+# It follows the model's own plan. So it shows what the network adds, and not what the model does.
+ABLATION = "straight-lines"
+WITHOUT_MODEL = tuple(name for name in BASELINES if name != ABLATION)
 
 
 def describe(column: str) -> Score | None:

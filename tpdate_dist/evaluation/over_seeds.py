@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.evaluation.names import BASELINES, describe, joined, ranked
+from tpdate_dist.evaluation.names import BASELINES, WITHOUT_MODEL, describe, joined, ranked
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.evaluation.verdict import LEAST_VARIANCE
 from tpdate_dist.metrics.interval import Interval, mean_interval
@@ -41,6 +41,10 @@ def conclusions(scores: Sequence[Record]) -> list[str]:
         first, *others = rows["method"]
         at_time = table[table["time"] == time]
         sentences += _lead(at_time, rows, f"At {time:g}, {first}")
+        if np.isfinite(own := rows.iloc[0].get("coherence_mean", np.nan)):
+            sentences.append(
+                f"At {time:g}, {first} has a coherence of {own:.2f}; 1 is the truth's."
+            )
         if rows["seeds"].min() > 1:
             found = ((BASELINES.get(o, o), _against(at_time, first, o)) for o in others)
             sentences += [f"At {time:g}, {first} against {o}: {text}." for o, text in found if text]
@@ -58,11 +62,11 @@ def conclusions(scores: Sequence[Record]) -> list[str]:
 
 
 def _lead(scores: pd.DataFrame, summary: pd.DataFrame, subject: str) -> list[str]:
-    """The first method against the best baseline."""
-    if "discrepancy" not in scores or not summary["method"].isin(list(BASELINES)).any():
+    """The first method against the best of the baselines that need no model."""
+    if "discrepancy" not in scores or not summary["method"].isin(WITHOUT_MODEL).any():
         return []
     means = summary.set_index("method")["discrepancy_mean"]
-    best = means[means.index.isin(list(BASELINES))].idxmin()
+    best = means[means.index.isin(WITHOUT_MODEL)].idxmin()
     gap = difference(scores, "discrepancy", means.index[0], best)
     word = "better than" if gap.mean < 0 else "worse than"
     if abs(gap.mean) <= np.nan_to_num(gap.margin):

@@ -28,7 +28,7 @@ from tpdate_dist.prediction.moment import locate
 from tpdate_dist.progress import Progress, Update, ignore
 
 PAIRED_METRICS = ("spatial_mse", "pair_distortion")
-GENE_METRICS = ("discrepancy", "zeros", "variance_kept")
+GENE_METRICS = ("discrepancy", "coherence", "zeros", "variance_kept")
 ALL_METRICS = (*GENE_METRICS, *METRICS, *PAIRED_METRICS, AGREEMENT)
 
 Record = dict[str, Any]
@@ -78,7 +78,7 @@ def score_cases(
     if on_genes and metrics is not None and run.measured is None:
         raise InputError(
             f"{run.root} has format 1, which keeps no measured values, so it has no discrepancy, "
-            "zeros or variance_kept. Fit again, or choose among the other scores."
+            "coherence, zeros or variance_kept. Fit again, or choose among the other scores."
         )
     records: list[Record] = []
     total = sum(len(case.candidates) for case in held)

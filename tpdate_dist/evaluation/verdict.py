@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.evaluation.names import BASELINES, joined, ranked
+from tpdate_dist.evaluation.names import ABLATION, BASELINES, joined, ranked
 from tpdate_dist.evaluation.score import Record, cloud
 from tpdate_dist.metrics.scores import MAX_CELLS
 from tpdate_dist.metrics.transport import TOLERANCE
@@ -15,6 +15,8 @@ from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import sample_count
 
 LEAST_VARIANCE = 0.9
+# A coherence within this of 1 is about as near as one measured section's is to the next one's.
+COHERENT = 0.15
 # Of the size of a state: about ten units in the last place of a float32.
 _ROUNDING = 1e-6
 # Discrepancies that differ by less are the same to any reader, however sure the difference is.
@@ -39,6 +41,7 @@ def verdict(run: Run, scores: Sequence[Record]) -> list[str]:
 
 def tally(slices: Sequence[Sequence[Record]]) -> list[str]:
     """A sentence on several held-out slices together. Each has the model's record first."""
+    slices = [[record for record in own if record.get("method") != ABLATION] for own in slices]
     if len(slices) < 2 or any(len(s) < 2 or s[0].get("discrepancy") is None for s in slices):
         return []
     outcomes: Counter[str] = Counter()
@@ -62,8 +65,12 @@ def judge(
 ) -> list[str]:
     """Sentences on the `records`, by method, of one held-out slice of `cells` cells."""
     own = records.get(model, {})
-    baselines = {method: record for method, record in records.items() if method != model}
-    sentences = [*_lead(own, baselines), *_realism(own), *_others(own, baselines, rounding or {})]
+    baselines = {name: record for name, record in records.items() if name not in (model, ABLATION)}
+    sentences = [*_lead(own, baselines), *_coherence(own), *_realism(own)]
+    if ABLATION in records and own.get("discrepancy") is not None:
+        ablation = f"its own plan without the network, {BASELINES[ABLATION]}"
+        sentences.append(_against(own, records[ABLATION], ablation))
+    sentences += _others(own, baselines, rounding or {})
     for method, record in records.items():
         ratio = record.get("variance_ratio")
         if ratio is not None and ratio < LEAST_VARIANCE:
@@ -81,7 +88,7 @@ def judge(
 
 
 def _lead(own: Record, baselines: Mapping[str, Record]) -> list[str]:
-    """Against the best baseline, and against pooling, which one would do without a model."""
+    """Against the best of the baselines that need no model, and against pooling."""
     if own.get("discrepancy") is None or not baselines:
         return []
     best = min(baselines, key=lambda method: baselines[method]["discrepancy"])
@@ -104,6 +111,19 @@ def _against(own: Record, baseline: Record, name: str) -> str:
     if gap <= margin:
         return f"the model is about level with {other}. {difference} within noise."
     return f"{differs} {difference} beyond noise."
+
+
+def _coherence(own: Record) -> list[str]:
+    if (value := own.get("coherence")) is None:
+        return []
+    figure = f"the true slice (coherence {value:.2f})"
+    if abs(value - 1) <= COHERENT:
+        return [f"neighbouring cells are about as alike as in {figure}."]
+    less, effect = ("less", "understate") if value < 1 else ("more", "overstate")
+    return [
+        f"neighbouring cells are {less} alike than in {figure}, so an analysis of niches or "
+        f"domains will {effect} them."
+    ]
 
 
 def _realism(own: Record) -> list[str]:

@@ -7,6 +7,9 @@ two widths h.
 It takes time linear in the cells. The first factor is z(x)·z(x′) for random Fourier features z, and
 the second is ∫ φ(s − a) φ(s′ − a) da for a narrower Gaussian φ, summed over a lattice of places a.
 So the discrepancy is a sum of local errors, and its interval comes from the tissue's regions.
+
+The true slice's sampling noise is taken off, and the prediction's is not: a guess must earn nothing
+by being noisy, and on a few hundred cells that estimate is larger than the differences at stake.
 """
 
 from dataclasses import dataclass
@@ -20,11 +23,11 @@ from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.metrics.interval import Interval, ratio_interval
 from tpdate_dist.metrics.scores import Cloud
 from tpdate_dist.tissue.groups import draw, group_means, k_means
+from tpdate_dist.tissue.neighbours import nearest_others
 
 # Of the tissue's radius: about the width of a cortical layer, and of an anatomical region.
 WIDTHS = (0.1, 0.2)
 FREQUENCIES = 512  # They give the sum to a few percent, and every method meets the same ones.
-NEIGHBOURS = 6  # One ring of spots or cells.
 REGIONS = 16  # Each is several kernels wide, so that their errors are nearly independent.
 _SPACING = 1.5  # Of the lattice, in standard deviations of φ. The sum is then within 3% of ∫.
 _STRAYS = 0.01  # The share of cells that may lie far out without widening the kernel.
@@ -68,11 +71,12 @@ class TrueSlice:
         self._frequencies = np.random.default_rng(seed).normal(0, 2**0.5, shape).astype(np.float32)
         sample = self._scaled(truth)[1][draw(len(squares), _CELLS_FOR_REGIONS, seed)]
         self._regions = KDTree(group_means(sample, k_means(sample, REGIONS, seed)))
-        self._own = self._embed(truth)
+        self._own = self._embed(truth, _unlike_neighbours(*self._scaled(truth)))
 
     def discrepancy(self, predicted: Cloud) -> Discrepancy:
         errors, norms = np.zeros((2, self._regions.n))
-        for width, true, found in zip(WIDTHS, self._own, self._embed(predicted), strict=True):
+        embedded = self._embed(predicted, np.zeros(len(predicted.positions)))
+        for width, true, found in zip(WIDTHS, self._own, embedded, strict=True):
             both = _joined([true, _Embedding(found.places, -found.means, found.noise)])
             error, norm = (self._by_region(part, width) for part in (both, true))
             errors += error / norm.sum()
@@ -88,9 +92,8 @@ class TrueSlice:
         features = (cloud.features / self._spread).astype(np.float32)
         return features, (cloud.positions - self._origin) / self._radius
 
-    def _embed(self, cloud: Cloud) -> list[_Embedding]:
+    def _embed(self, cloud: Cloud, noise: Floats) -> list[_Embedding]:
         x, s = self._scaled(cloud)
-        unlike = _unlike_neighbours(x, s)
         parts: list[list[_Embedding]] = [[] for _ in WIDTHS]
         # Chunks of neighbouring cells touch few places each.
         for rows in np.array_split(KDTree(s).indices, len(s) // _CHUNK + 1):
@@ -99,7 +102,7 @@ class TrueSlice:
             for width, own in zip(WIDTHS, parts, strict=True):
                 places, phi = _spread_on_lattice(s[rows] / _step(width))
                 phi /= len(s)
-                own.append(_Embedding(places, phi @ z, phi.power(2) @ unlike[rows]))
+                own.append(_Embedding(places, phi @ z, phi.power(2) @ noise[rows]))
         return [_joined(own) for own in parts]
 
 
@@ -113,10 +116,8 @@ def _unlike_neighbours(x: Floats, s: Floats) -> Floats:
     Leaving that whole term out, as the usual unbiased estimate does, is wrong on a grid of spots,
     whose positions are no independent draws. So the mean term with its neighbours replaces it.
     """
-    count = min(NEIGHBOURS, len(s) - 1)
-    near = KDTree(s).query(s, np.arange(1, count + 2))[1]
-    alike = sum(np.exp(-np.square(x[rows] - x).sum(axis=1)) for rows in near.T)
-    return np.asarray(1 - (alike - 1) / count if count else np.zeros(len(s)))
+    alike = [np.exp(-np.square(x[rows] - x).sum(axis=1)) for rows in nearest_others(s).T]
+    return 1 - np.mean(alike, axis=0) if alike else np.zeros(len(s))
 
 
 def _spread_on_lattice(points: Floats) -> tuple[Ints, csr_array]:

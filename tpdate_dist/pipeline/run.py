@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 
 _T = TypeVar("_T")
 
+# In the fingerprint of every stored score. Raise it when slices are drawn or scored differently.
+SCORING = 2
+
 
 @dataclass(frozen=True)
 class Run:
@@ -121,7 +124,7 @@ class Run:
         flips = flips_by_time(self.settings, self.slices)
         parts: list[Any] = [[time, flips[time]] for time in sorted(held_out & set(flips))]
         parts += [[self.archived.fingerprint, self.settings.preset]] if self.archived else []
-        return run_folder.fingerprint(fingerprint, parts) if parts else fingerprint
+        return run_folder.fingerprint(fingerprint, parts, SCORING)
 
     def evaluation(self) -> Stage:
         """The stage of the scores, which is unfinished until the run has been evaluated."""

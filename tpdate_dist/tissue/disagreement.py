@@ -1,10 +1,9 @@
 """How little two slices agree about each place."""
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from tpdate_dist.arrays import Floats
+from tpdate_dist.tissue.neighbours import local_mean
 
 NEIGHBOURS = 12  # cells that make a place: two rings
 
@@ -27,11 +26,3 @@ def disagreement(
         spread += x.var(axis=0, dtype=float).sum() / 2
     apart = local_mean(places, places, 2 * NEIGHBOURS) @ np.square(means[0] - means[1]).sum(axis=1)
     return np.sqrt(np.maximum(apart + 2 * noise, 0) / (spread or 1))
-
-
-def local_mean(positions: Floats, places: Floats, count: int) -> csr_array:
-    """The matrix (places, cells) that averages over the `count` cells nearest to each place."""
-    count = min(count, len(positions))
-    near = KDTree(positions).query(places, np.arange(1, count + 1))[1].ravel()
-    weights, starts = np.full(len(near), 1 / count, np.float32), np.arange(0, len(near) + 1, count)
-    return csr_array((weights, near, starts), (len(places), len(positions)))

@@ -15,7 +15,8 @@ from tpdate_dist.tuning.options import SweepOptions
 from tpdate_dist.tuning.trial import Outcome, mean_score, records_of
 
 _ABOVE_ANY_SCORE = 1e12
-_BESIDE = ("discrepancy_low", "discrepancy_high", "zeros", "true_zeros", "variance_kept")
+_ENDS = ("discrepancy_low", "discrepancy_high")
+_BESIDE = (*_ENDS, "coherence", "zeros", "true_zeros", "variance_kept")
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +167,7 @@ def _verdict(
         f"The best setting is {word} the best baseline, {BASELINES[rival]} "
         f"({title(objective)} {ours:.4g} against {theirs:.4g})."
     )
-    low, high = ([beside[who].get(end, np.nan) for who in ("best", rival)] for end in _BESIDE[:2])
+    low, high = ([beside[who].get(end, np.nan) for who in ("best", rival)] for end in _ENDS)
     if np.isnan([low, high]).any():
         return sentence
     if max(low) > min(high):

@@ -23,7 +23,8 @@ function fillHeading() {
   find("#verdict").append(...few(report.verdict, 6).map(item));
   if (report.metrics[0]?.name === "discrepancy") {
     find("#verdict-note").append("Discrepancy is how far a guess lies from a held-out slice, in genes " +
-      "and places together: lower is better, and 0 is no difference beyond the cells' own noise. ",
+      "and places together: lower is better. Coherence is how alike neighbouring cells are, " +
+      "where 1 is as in the held-out slice. ",
     element("a", { href: "#scores" }, "All scores"));
   }
   const unfinished = report.solves.filter((solve) => solve.reason !== "converged");
