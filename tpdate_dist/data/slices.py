@@ -58,10 +58,11 @@ class Slice:
 
     def samples(self) -> pd.Categorical | None:
         """Each cell's sample, under --sample-key. The first category is the first cell's."""
-        if not storage.exists(url := storage.join(self.url, "samples.json")):
+        codes, names = (storage.join(self.url, name) for name in ("samples", "samples.json"))
+        if not (storage.exists(names) or storage.exists(codes)):
             return None
-        codes = storage.read_array(storage.join(self.url, "samples"))
-        return pd.Categorical.from_codes(codes, pd.Index(storage.read_json(url), dtype=str))
+        categories = pd.Index(storage.read_json(names), dtype=str)
+        return pd.Categorical.from_codes(storage.read_array(codes), categories)
 
     def pair_ids(self) -> NDArray[Any] | None:
         """Ids that are equal for the same cell in every slice, where the data has them."""

@@ -5,7 +5,7 @@ import shutil
 from tpdate_dist.errors import InputError
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import explaining_write_errors
-from tpdate_dist.store import lock, run_folder, storage
+from tpdate_dist.store import damage, lock, run_folder, storage
 from tpdate_dist.store.manifest import RUN
 
 
@@ -14,6 +14,9 @@ def save(run: Run, root: str) -> None:
     if root == run.root:
         return
     stages = run.kept()
+    for stage in stages:
+        damage.check_stage(stage.path())
+    begun = {key: value for key, value in RUN.read(run.root).items() if key == "begun_in"}
     with explaining_write_errors(root):
         RUN.check_destination(root)
         with lock.writing(root):
@@ -22,7 +25,7 @@ def save(run: Run, root: str) -> None:
             for stage in stages:
                 _copy(stage.path(), storage.join(root, stage.folder))
             _copy(storage.join(run.root, "mlflow"), storage.join(root, "mlflow"))
-            run_folder.commit(root, stages, id=run.id, settings=run.settings.to_json())
+            run_folder.commit(root, stages, id=run.id, settings=run.settings.to_json(), **begun)
 
 
 def _copy(source: str, target: str) -> None:

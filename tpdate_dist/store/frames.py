@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from tpdate_dist.store import storage
+from tpdate_dist.store.checksums import damaged
 
 
 def encode_frame(frame: pd.DataFrame) -> bytes:
@@ -20,7 +21,11 @@ def encode_frame(frame: pd.DataFrame) -> bytes:
 
 
 def read_frame(url: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
-    return pd.read_feather(io.BytesIO(storage.read_bytes(url)), columns)
+    content = storage.read_bytes(url)
+    try:
+        return pd.read_feather(io.BytesIO(content), columns)
+    except (OSError, ValueError):  # An old file has no checksum that would have told.
+        raise damaged(url) from None
 
 
 def frame_digest(encoded: bytes) -> bytes:

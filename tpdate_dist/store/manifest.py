@@ -8,13 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from tpdate_dist.errors import InputError
-from tpdate_dist.store import storage
+from tpdate_dist.store import checksums, storage
 
 _LITTER = re.compile(r"\.lock|\.DS_Store|\w+\.json\.\w+\.partial")
 # What the commands write beside a manifest. Anything else there is the user's, and is left alone.
 _OWN = re.compile(
-    r"[a-z]+-[0-9a-f]{16}|mlflow|shared|trials|results|best|trials\.csv|heatmap\.png|\.lock"
+    r"[a-z]+-[0-9a-f]{16}|mlflow|shared|trials|results|best|trials\.csv(\.crc32)?|heatmap\.png"
+    r"|\.lock"
 )
+# The entries that answers depend on. A stage that is misnamed is simply not found.
+_ANSWERS = ("settings", "options", "result")
+# Settings that say where the work is done and recorded. They shape no answer, and may be edited.
+_PLACES = ("engine", "address", "workers", "device", "tracking_uri", "quiet")
 
 
 @dataclass(frozen=True)
@@ -34,29 +39,25 @@ class Manifest:
             raise InputError(
                 f"{root} has no {self.file}. Give the folder that tpdate {self.command} wrote."
             )
-        self._refuse_outward_links(root)
-        url = storage.join(root, self.file)
-        try:
-            # The first comparisons had no version.
-            entries = {"version": 1} | storage.read_json(url)
-        except (TypeError, ValueError):
-            entries = {}
-        if entries.get("format") != f"tpdate-dist {self.kind}" or "id" not in entries:
+        url, entries = storage.join(root, self.file), self._entries(root)
+        if entries is None:
+            if self._holds_only_stages(root):
+                raise checksums.damaged(url)
             raise InputError(f"{url} is damaged or belongs to another program. Use another folder.")
-        if entries["version"] not in range(1, self.version + 1):
-            raise InputError(
-                f"{root} has {self.kind} format {entries['version']}, and this version reads up to "
-                f"format {self.version}. Upgrade to a newer tpdate-dist."
-            )
+        if entries.pop("checksum", None) not in (None, _checksum(entries)):
+            raise checksums.damaged(url)
         return entries
 
     def check_destination(self, root: str) -> None:
         """Refuse a place that holds anything but such a folder, in a format that can be written."""
         fs, path = storage.filesystem(root)
         if self.exists(root):
-            self.read(root)
+            if self._entries(root) is None and not self._holds_only_stages(root):
+                self.read(root)
         elif fs.isfile(path):
             raise InputError(f"{root} is a file. Give --out the name of a folder.")
+        elif self._holds_only_stages(root):
+            self._refuse_outward_links(root)
         elif others := [name for name in storage.names(root) if not _LITTER.fullmatch(name)]:
             raise InputError(
                 f"{root} is not a {self.kind} folder, and holds {len(others)} other item(s), such "
@@ -65,14 +66,42 @@ class Manifest:
 
     def update(self, root: str, **changes: Any) -> dict[str, Any]:
         """Make `root` such a folder if it is not one yet, and return its entries. Hold its lock."""
-        if self.exists(root):
-            entries = self.read(root)
-        else:
+        if not self.exists(root) or (entries := self._entries(root)) is None:
             self.check_destination(root)
             entries = {"format": f"tpdate-dist {self.kind}", "version": self.version}
             entries["id"] = uuid.uuid4().hex
-        storage.write_json(storage.join(root, self.file), entries | changes)
-        return entries | changes
+        if entries.pop("checksum", None) not in (None, _checksum(entries)):
+            # The command that is now writing gives these anew.
+            entries = {key: entries[key] for key in entries.keys() - {"stages", *_ANSWERS}}
+        entries |= changes
+        sealed = entries | {"checksum": _checksum(entries)}
+        storage.write_json(storage.join(root, self.file), sealed)
+        return entries
+
+    def _entries(self, root: str) -> dict[str, Any] | None:
+        """None if the file is no such manifest."""
+        self._refuse_outward_links(root)
+        try:
+            # The first comparisons had no version.
+            entries = {"version": 1} | storage.read_json(storage.join(root, self.file))
+        except (TypeError, ValueError):
+            return None
+        if entries.get("format") != f"tpdate-dist {self.kind}" or "id" not in entries:
+            return None
+        if entries["version"] not in range(1, self.version + 1):
+            raise InputError(
+                f"{root} has {self.kind} format {entries['version']}, and this version reads up to "
+                f"format {self.version}. Upgrade to a newer tpdate-dist."
+            )
+        return dict(entries)
+
+    def _holds_only_stages(self, root: str) -> bool:
+        """Whether this is such a folder that has lost its manifest, which can be made again."""
+        names = set(storage.names(root)) - {self.file, "report.html"}
+        inside = storage.names(storage.join(root, "shared")) if self.kind == "sweep" else names
+        return all(_OWN.fullmatch(name) or _LITTER.fullmatch(name) for name in names) and any(
+            re.fullmatch(checksums.STAGE_FOLDER, name) for name in inside
+        )
 
     def _refuse_outward_links(self, root: str) -> None:
         """A folder from someone else must not make us read or overwrite files outside it."""
@@ -91,6 +120,13 @@ class Manifest:
                     )
             # A sweep's best run is checked when its own manifest is read.
             folders[:] = set(folders) - {"best"}
+
+
+def _checksum(entries: dict[str, Any]) -> str:
+    answers = {key: entries.get(key) for key in _ANSWERS}
+    if isinstance(settings := answers["settings"], dict):
+        answers["settings"] = {key: settings[key] for key in settings.keys() - _PLACES}
+    return checksums.of_document(answers)
 
 
 RUN = Manifest("run", "fit", "run.json", version=2)

@@ -8,18 +8,16 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from tpdate_dist.errors import InputError
-from tpdate_dist.store import storage
+from tpdate_dist.store import checksums, storage
+from tpdate_dist.store.checksums import LISTING, RECORD, STAGES
 from tpdate_dist.store.manifest import RUN
 
-STAGES = ("prepare", "align", "couple", "train", "pair", "interaction", "evaluate", "measured")
-
-_RECORD = "stage.json"
-_FINGERPRINT = "[0-9a-f]{16}"
-_STAGE_FOLDER = re.compile(f"({'|'.join(STAGES)})-{_FINGERPRINT}")
+__all__ = ["STAGES", "Stage", "commit", "discard", "files_of", "fingerprint", "prune", "read_stage"]
 
 
 def fingerprint(*parts: Any) -> str:
@@ -40,9 +38,8 @@ class Stage:
     @classmethod
     def find(cls, root: str, name: str, fingerprint: str) -> Self:
         stage = cls(root, name, fingerprint)
-        if not storage.exists(stage.path(_RECORD)):
+        if (record := storage.read_record(stage.path())) is None:
             return stage
-        record = storage.read_json(stage.path(_RECORD))
         return replace(stage, seconds=record["seconds"], summary=record["summary"])
 
     @property
@@ -58,11 +55,32 @@ class Stage:
 
     def finish(self, seconds: float, summary: Mapping[str, Any]) -> Self:
         """Mark the folder as whole. Call this after everything else in it is written."""
-        storage.write_json(self.path(_RECORD), {"seconds": seconds, "summary": summary})
+        record = {"seconds": seconds, "summary": summary, "listing": None}
+        if files := files_of(self.path()):
+            storage.write_bytes(self.path(LISTING), listing := json.dumps(files).encode())
+            record["listing"] = checksums.checksum(listing)
+        storage.write_json(self.path(RECORD), checksums.sealed(record))
         return self.find(self.root, self.name, self.fingerprint)
 
     def still_there(self) -> bool:
-        return storage.exists(self.path(_RECORD))
+        return storage.exists(self.path(RECORD))
+
+
+def files_of(stage: str) -> dict[str, list[Any]]:
+    """Each file's size, and a stamp that changes when it is written. No file is opened."""
+    fs, path = storage.filesystem(stage)
+    start, files = len(fs._strip_protocol(path)) + 1, {}
+    for name, entry in sorted(fs.find(path, detail=True).items()):
+        if checksums.is_kept(name[start:]):
+            stamp = next((entry[key] for key in ("ETag", "mtime", "created") if key in entry), None)
+            files[name[start:]] = [entry["size"], stamp and str(stamp)]
+    return files
+
+
+def discard(stage: str) -> None:
+    """The record goes first, so that a half-deleted folder is not taken as whole."""
+    storage.remove(storage.join(stage, RECORD))
+    storage.remove(stage)
 
 
 def commit(root: str, stages: list[Stage], **entries: Any) -> None:
@@ -76,24 +94,23 @@ def prune(root: str) -> None:
     """Delete every stage that the manifest does not name. Hold the lock."""
     kept = {entry["folder"] for entry in RUN.read(root)["stages"].values()}
     for name in set(storage.names(root)) - kept:
-        if _STAGE_FOLDER.fullmatch(name):
-            # The record goes first, so that a half-deleted folder is not taken as whole.
-            storage.remove(storage.join(root, name, _RECORD))
-            storage.remove(storage.join(root, name))
+        if re.fullmatch(checksums.STAGE_FOLDER, name):
+            discard(storage.join(root, name))
 
 
 def read_stage(root: str, manifest: Mapping[str, Any], name: str) -> Stage:
     """The finished stage `name` of the manifest."""
     if not manifest.get("stages"):
         raise InputError(f"The fit in {root} has not finished. Run the same tpdate fit again.")
-    try:
+    with suppress(KeyError, TypeError):
         entry = manifest["stages"][name]
-        if re.fullmatch(_FINGERPRINT, entry["fingerprint"]):
-            stage = Stage.find(root, name, entry["fingerprint"])
-            if stage.finished and stage.folder == entry["folder"]:
-                return stage
-    except (KeyError, TypeError, ValueError):
-        pass
+        if re.fullmatch(f"{name}-{checksums.FINGERPRINT}", entry["folder"]) and (
+            entry["folder"] == f"{name}-{entry['fingerprint']}"
+        ):
+            if not (stage := Stage.find(root, name, entry["fingerprint"])).finished:
+                raise checksums.damaged(stage.path(RECORD), "is missing")
+            return stage
     raise InputError(
-        f"The {name} stage of {root} is missing or damaged. Copy the whole folder, or fit again."
+        f"The {name} stage of {root} is missing or damaged in {RUN.file}. Copy the whole folder, "
+        "or fit again."
     )

@@ -1,13 +1,18 @@
 """Files and zarr arrays at a local path or an fsspec URL.
 
-A name is never a pattern. fsspec's `rm`, `cat`, `get`, `put` and `copy` expand `[]`, `*` and `?`,
-and zarr deletes through `rm`. So use the methods for one file, and let zarr delete nothing.
+Whoever writes an array or a file of a stage gives it a checksum, and whoever reads it checks that.
+What is missing, truncated or altered raises `Damaged`.
+
+A name is never a pattern. fsspec's `rm`, `cat`, `get`, `put` and `copy` expand `[]`, `*` and `?`.
+So use the methods for one file. zarr only encodes and decodes here, and touches no file.
 """
 
 import json
 import os
+import posixpath
+import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -17,11 +22,18 @@ import fsspec
 import numpy as np
 import zarr
 from numpy.typing import NDArray
+from zarr.buffer import cpu
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.store import checksums
+from tpdate_dist.store.checksums import BESIDE, LISTING, RECORD, checksum, damaged
 
 _CHUNK_BYTES = 8 << 20
-_DELETES_AT_ONCE = 10  # The connections that an S3 client keeps.
+_AT_ONCE = 10  # The connections that an S3 client keeps.
+_METADATA = "zarr.json"
+# Format 1 wrote no chunk that was all zeros. These arrays never have such a chunk.
+_NEVER_ZERO = re.compile(
+    r"\d+|states|rows|cols|mass|growth|mean|components|losses|network\..*|.*\.(knots|centre|spread)"
+)
 
 
 def is_remote(url: str) -> bool:
@@ -49,8 +61,16 @@ def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
 
 
 def exists(url: str) -> bool:
+    """A file that a finished stage has lost is an error, so that it cannot pass for an option."""
     fs, path = filesystem(url)
-    return bool(fs.exists(path))
+    if fs.exists(path):
+        return True
+    if found := checksums.in_stage(url):
+        stage, name = found
+        for file in listing(stage) if checksums.is_kept(name) else ():
+            if file == name or file.startswith(f"{name}/"):
+                raise damaged(join(stage, file), "is missing")
+    return False
 
 
 def names(url: str) -> list[str]:
@@ -65,12 +85,14 @@ def remove(url: str) -> None:
     fs, path = filesystem(url)
     if not fs.exists(path):
         return
+    if checksums.is_guarded(url) and fs.exists(path + BESIDE):
+        fs.rm_file(path + BESIDE)
     if not is_remote(url):
         fs.rm(path, recursive=True)  # The local one takes names literally.
         return
     found = fs.find(path, withdirs=True, detail=True)
     folders = {name for name, entry in found.items() if entry["type"] == "directory"}
-    with ThreadPoolExecutor(_DELETES_AT_ONCE) as pool:
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
         list(pool.map(fs.rm_file, set(found) - folders))
     for folder in sorted(folders, reverse=True):
         # An object store's folders have gone with their files.
@@ -78,13 +100,21 @@ def remove(url: str) -> None:
             fs.rmdir(folder)
 
 
-def read_bytes(url: str) -> bytes:
+def _get(url: str) -> bytes | None:
     fs, path = filesystem(url)
-    return bytes(fs.cat_file(path))
+    try:
+        return bytes(fs.cat_file(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
 
-def write_bytes(url: str, content: bytes) -> None:
-    """Write atomically: a reader sees the old content or the new, never a part."""
+def _need(url: str) -> bytes:
+    if (content := _get(url)) is None:
+        raise damaged(url, "is missing")
+    return content
+
+
+def _put(url: str, content: bytes) -> None:
     fs, path = filesystem(url)
     if is_remote(url):
         fs.pipe_file(path, content)
@@ -95,11 +125,67 @@ def write_bytes(url: str, content: bytes) -> None:
             file.write(content)
         os.replace(partial, path)
     finally:
-        remove(partial)
+        with suppress(FileNotFoundError):
+            os.remove(partial)
+
+
+def _parsed(url: str, content: bytes) -> Any:
+    try:
+        return json.loads(content)
+    except ValueError:
+        raise damaged(url) from None
+
+
+def read_record(stage: str) -> dict[str, Any] | None:
+    """The stage.json in the folder `stage`, if it is finished."""
+    if (content := _get(url := join(stage, RECORD))) is None:
+        return None
+    record = _parsed(url, content)
+    # A record from before there were checksums has only these entries.
+    if isinstance(record, dict) and (
+        set(record) == {"seconds", "summary"} or checksums.is_sealed(record)
+    ):
+        return record
+    raise damaged(url)
+
+
+def listing(stage: str) -> dict[str, list[Any]]:
+    """The size and the stamp of each file of a finished stage. An old stage lists none."""
+    if not (wanted := (read_record(stage) or {}).get("listing")):
+        return {}
+    if checksum(content := _need(url := join(stage, LISTING))) != wanted:
+        raise damaged(url)
+    return dict(json.loads(content))
+
+
+def _check_size(url: str, content: bytes) -> None:
+    """For a file with no checksum, which may be old, or may have lost it."""
+    found = checksums.in_stage(url)
+    if found and listing(found[0]).get(found[1], [len(content)])[0] != len(content):
+        raise damaged(url)
+
+
+def read_bytes(url: str) -> bytes:
+    if not checksums.is_guarded(url):
+        fs, path = filesystem(url)
+        return bytes(fs.cat_file(path))
+    content = _need(url)
+    if (wanted := _get(url + BESIDE)) is None:
+        _check_size(url, content)
+    elif wanted != checksum(content).encode():
+        raise damaged(url, f"does not match {posixpath.basename(url)}{BESIDE} beside it")
+    return content
+
+
+def write_bytes(url: str, content: bytes) -> None:
+    """Write atomically: a reader sees the old content or the new, never a part."""
+    if checksums.is_guarded(url):
+        _put(url + BESIDE, checksum(content).encode())
+    _put(url, content)
 
 
 def read_json(url: str) -> Any:
-    return json.loads(read_bytes(url))
+    return _parsed(url, read_bytes(url))
 
 
 def write_json(url: str, document: Any) -> None:
@@ -111,39 +197,152 @@ def zarr_store(url: str) -> str | Path:
     return url if is_remote(url) else Path(absolute(url))
 
 
+def _write_metadata(url: str, node: dict[str, Any], **attributes: Any) -> None:
+    """zarr allows no entries of ours but among the attributes, so the checksum stands there."""
+    seal = checksums.of_document(node | {"attributes": attributes})
+    node = node | {"attributes": attributes | {"checksum": seal}}
+    _put(join(url, _METADATA), json.dumps(node, indent=2).encode())
+
+
+def read_metadata(url: str) -> dict[str, Any]:
+    """Of the zarr array or group at `url`."""
+    node = _parsed(file := join(url, _METADATA), content := _need(file))
+    if not isinstance(node, dict) or not isinstance(node.get("attributes"), dict):
+        raise damaged(file)
+    if set(node["attributes"]) <= {"arrays"}:
+        _check_size(file, content)
+    elif node["attributes"].pop("checksum", None) != checksums.of_document(node):
+        raise damaged(file)
+    return node
+
+
+def _for_each(url: str, task: Callable[[int], Any], chunks: Iterable[int]) -> list[Any]:
+    if not is_remote(url):
+        return list(map(task, chunks))
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        return list(pool.map(task, chunks))
+
+
+def _chunk_key(chunk: int, ndim: int) -> str:
+    return f"c/{chunk}" + "/0" * (ndim - 1)
+
+
 def write_array(url: str, values: NDArray[Any], *, compress: bool = False) -> None:
-    """Write one numeric zarr array, chunked by rows.
+    """Write one numeric zarr array, chunked by rows. Its metadata comes last.
 
     States and plans barely compress, so by default no time is spent on trying.
     """
     row_bytes = values.itemsize * int(np.prod(values.shape[1:]))
-    rows = min(len(values), _CHUNK_BYTES // max(row_bytes, 1))
-    chunks = tuple(max(size, 1) for size in (rows, *values.shape[1:]))
-    codec = zarr.codecs.BloscCodec(cname="lz4", shuffle="bitshuffle") if compress else None
+    rows = max(min(len(values), _CHUNK_BYTES // max(row_bytes, 1)), 1)
+    encoded: dict[str, Any] = {}
+    array = zarr.create_array(
+        zarr.storage.MemoryStore(encoded),
+        shape=values.shape,
+        dtype=values.dtype,
+        chunks=(rows, *(max(size, 1) for size in values.shape[1:])),
+        compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="bitshuffle") if compress else None,
+        config={"write_empty_chunks": True},
+        zarr_format=3,
+    )
+
+    def write(start: int) -> str:
+        array[start : start + rows] = values[start : start + rows]
+        key = _chunk_key(start // rows, values.ndim)
+        _put(join(url, key), content := encoded.pop(key).to_bytes())
+        return checksum(content)
+
     remove(url)
-    # Otherwise zarr deletes a chunk of zeros, rather than write it.
-    config = {"write_empty_chunks": True}
-    zarr.create_array(zarr_store(url), data=values, chunks=chunks, compressors=codec, config=config)
+    sums = _for_each(url, write, range(0, len(values) if values.size else 0, rows))
+    _write_metadata(url, json.loads(encoded[_METADATA].to_bytes()), chunks=sums)
 
 
-def open_array(url: str) -> zarr.Array:
-    return zarr.open_array(zarr_store(url), mode="r")
+class StoredArray:
+    """An array on disk. A slice of its rows reads, and checks, only the chunks that hold them."""
+
+    def __init__(self, url: str) -> None:
+        self._url, node = url, read_metadata(url)
+        self._sums = node["attributes"].get("chunks")
+        self._metadata = cpu.Buffer.from_bytes(json.dumps(node).encode())
+        try:
+            array = self._opened({})
+        except (KeyError, TypeError, ValueError):
+            raise damaged(join(url, _METADATA)) from None
+        self.shape: tuple[int, ...] = array.shape
+        self.dtype: np.dtype = array.dtype
+        self._rows: int = array.chunks[0]
+
+    def __getitem__(self, rows: slice) -> NDArray[Any]:
+        start, stop, step = rows.indices(self.shape[0])
+        if step != 1:
+            raise IndexError("A stored array is read by a run of rows.")
+        found = np.empty((max(stop - start, 0), *self.shape[1:]), self.dtype)
+
+        def read(chunk: int) -> None:
+            first, end = max(chunk * self._rows, start), min((chunk + 1) * self._rows, stop)
+            found[first - start : end - start] = self._decoded(chunk, first, end)
+
+        if found.size:
+            _for_each(self._url, read, range(start // self._rows, (stop - 1) // self._rows + 1))
+        return found
+
+    def _opened(self, chunks: dict[str, Any]) -> zarr.Array:
+        store = zarr.storage.MemoryStore({_METADATA: self._metadata, **chunks}, read_only=True)
+        return zarr.open_array(store, mode="r", zarr_format=3)
+
+    def _decoded(self, chunk: int, first: int, end: int) -> Any:
+        url = join(self._url, key := _chunk_key(chunk, len(self.shape)))
+        if (content := _get(url)) is None:
+            if self._sums is None and _may_be_zeros(self._url):
+                return 0
+            raise damaged(url, "is missing")
+        if self._sums is not None and checksum(content) != self._sums[chunk]:
+            raise damaged(url)
+        # blosc takes its length from its header, and would read beyond a truncated chunk.
+        packed = b"blosc" in self._metadata.to_bytes()
+        if packed and int.from_bytes(content[12:16], "little") != len(content):
+            raise damaged(url)
+        try:
+            return self._opened({key: cpu.Buffer.from_bytes(content)})[first:end]
+        except (RuntimeError, ValueError):
+            raise damaged(url) from None
+
+
+def _may_be_zeros(url: str) -> bool:
+    """Whether format 1 may have left out a chunk of this array, as it did those of only zeros."""
+    name, found = posixpath.basename(url), checksums.in_stage(url)
+    if not found or _NEVER_ZERO.fullmatch(name):
+        return False
+    if name == "labels":
+        return all(len(names) <= 1 for names in read_json(f"{url}.json").values())
+    if re.search(r"train-\w+/weights/kind$", url):
+        return True
+    folder = found[0]
+    for _ in range(3):  # A sweep keeps its stages up to three folders down.
+        folder = os.path.dirname(folder)
+        for file in ("run.json", "sweep.json", "compare.json"):
+            if content := _get(join(folder, file)):
+                entries = _parsed(join(folder, file), content)
+                return 1 in (entries.get("version", 1), entries.get("begun_in"))
+    return False
+
+
+def open_array(url: str) -> StoredArray:
+    return StoredArray(url)
 
 
 def read_array(url: str) -> NDArray[Any]:
-    return np.asarray(open_array(url)[...])
+    return StoredArray(url)[:]
 
 
 def write_arrays(url: str, arrays: Mapping[str, NDArray[Any]], *, compress: bool = False) -> None:
     """Write a zarr group of arrays. Its metadata comes last, and marks the group as whole."""
     for name, values in arrays.items():
         write_array(join(url, name), values, compress=compress)
-    group = {"zarr_format": 3, "node_type": "group", "attributes": {"arrays": list(arrays)}}
-    write_json(join(url, "zarr.json"), group)
+    _write_metadata(url, {"zarr_format": 3, "node_type": "group"}, arrays=list(arrays))
 
 
 def read_arrays(url: str) -> dict[str, NDArray[Any]]:
-    listed = read_json(join(url, "zarr.json"))["attributes"]["arrays"]
-    if any("/" in name or "\\" in name or name == ".." for name in listed):
-        raise InputError(f"{url} lists an array outside itself, so it is damaged. Fit again.")
+    listed = read_metadata(url)["attributes"].get("arrays")
+    if listed is None or any("/" in name or "\\" in name or name == ".." for name in listed):
+        raise damaged(join(url, _METADATA), "lists no arrays, or one outside itself")
     return {name: read_array(join(url, name)) for name in listed}
