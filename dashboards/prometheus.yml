@@ -6,11 +6,14 @@ global:
   scrape_interval: 2s
 
 scrape_configs:
-  # On a head node. Ray keeps the addresses of all nodes in this file.
   - job_name: cluster
     authorization: {credentials_file: auth_token}
     file_sd_configs:
+      # On a head node. Ray keeps the addresses of all nodes in this file.
       - files: [/tmp/ray/prom_metrics_service_discovery.json]
+      # The running jobs of jobs/slurm/tpdate.sbatch, after: ln -s ~/.ray/slurm dashboards/slurm
+      - files: [slurm/*.json]
+        refresh_interval: 5s  # A network disk does not announce a new file.
 
   # An embedded run that was started with TPDATE_METRICS_PORT=9464.
   - job_name: embedded
