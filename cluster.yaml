@@ -1,6 +1,6 @@
 # An autoscaling Ray cluster on AWS. It is validated offline and has not been launched on a cloud.
 # Deploy jobs/aws/roles.yaml, then run `ray up cluster.yaml` from the project's folder.
-# docs/guides/clusters.md has the remaining steps.
+# docs/guides/starting-a-cluster.md has the remaining steps.
 cluster_name: tpdate
 auth_mode: token
 max_workers: 10
@@ -50,6 +50,12 @@ available_node_types:
     resources: {CPU: 4, GPU: 1}
     docker:
       worker_image: rayproject/ray:2.61.0-py311-gpu
+    # These take the place of setup_commands. The CUDA release must suit the machine image's driver.
+    worker_setup_commands:
+      - pip install -c ~/tpdate/constraints.txt uv
+      - >-
+        cd "$(mktemp -d)" && cp ~/tpdate/* . &&
+        uv pip install --system --torch-backend cu130 -c constraints.txt '.[s3]'
     node_config:
       InstanceType: g5.xlarge
       BlockDeviceMappings: *disk
@@ -64,7 +70,11 @@ file_mounts:
 
 # These three replace Ray's defaults, which install a nightly build.
 setup_commands:
-  - cd "$(mktemp -d)" && cp ~/tpdate/* . && pip install -c constraints.txt '.[s3]'
+  - pip install -c ~/tpdate/constraints.txt uv
+  # pip would take torch's CUDA build, of several GB, on nodes without a GPU too.
+  - >-
+    cd "$(mktemp -d)" && cp ~/tpdate/* . &&
+    uv pip install --system --torch-backend cpu -c constraints.txt '.[s3]'
 head_setup_commands:
   - pip install -c ~/tpdate/constraints.txt boto3
 worker_setup_commands: []

@@ -1,6 +1,7 @@
-# The image of every pod in rayjob.yaml. It has not been built. From the project's folder:
+# The image of rayjob.yaml, with torch's CPU build. It has not been built. From the project's folder:
 #   docker build -f jobs/kubernetes/Dockerfile -t REGISTRY/tpdate:0.1.0 .
-# For GPUs, add --build-arg TORCH_BACKEND=cu130, or the CUDA release that the nodes' driver has.
+# For the GPU pods, build a second one, with the CUDA release that the nodes' driver has:
+#   docker build -f jobs/kubernetes/Dockerfile -t REGISTRY/tpdate:0.1.0-cuda --build-arg TORCH_BACKEND=cu130 .
 FROM python:3.11-slim
 
 # KubeRay's probes call wget.

@@ -1,10 +1,12 @@
-# A fit on a Ray cluster that KubeRay 1.6 or later starts, grows and deletes. It has not been launched.
-# Set the image and the entrypoint; docs/guides/clusters.md has the steps.
+# A job on a Ray cluster that KubeRay 1.6 or later starts, grows and deletes. It has not been launched.
+# Set the images and the entrypoint; docs/guides/starting-a-cluster.md has the steps.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: tpdate
 spec:
+  # Or evaluate, predict, volume, report, or `tpdate run /jobs/job.yaml`. Each finds the cluster
+  # in RAY_ADDRESS, which Ray sets, and may grow it to --workers CPUs.
   entrypoint: tpdate fit s3://bucket/slices.h5ad --out s3://bucket/run --workers 32
   # A second attempt gets a new cluster, and resumes from the run folder.
   backoffLimit: 1
@@ -27,6 +29,11 @@ spec:
                 - secretRef: {name: tpdate-storage}
               resources:
                 limits: {cpu: "4", memory: 16Gi}
+              volumeMounts:
+                - {name: jobs, mountPath: /jobs}
+          volumes:
+            - name: jobs
+              configMap: {name: tpdate-jobs, optional: true}
     workerGroupSpecs:
       - groupName: cpu
         replicas: 0
@@ -41,7 +48,7 @@ spec:
                 envFrom: *credentials
                 resources:
                   limits: {cpu: "8", memory: 32Gi}
-      # For --device cuda, raise maxReplicas, and build the image for GPUs.
+      # For --device cuda, raise maxReplicas, and build the CUDA image as the Dockerfile says.
       - groupName: gpu
         replicas: 0
         minReplicas: 0
@@ -51,7 +58,7 @@ spec:
           spec:
             containers:
               - name: worker
-                image: *image
+                image: registry.example.org/tpdate:0.1.0-cuda
                 envFrom: *credentials
                 resources:
                   limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: "1"}

@@ -1,8 +1,7 @@
-"""The files for Kubernetes and Slurm, as far as they can be checked with neither."""
+"""The files for Kubernetes, as far as they can be checked without it."""
 
 import re
 import shlex
-import subprocess
 from importlib.metadata import version
 from pathlib import Path
 
@@ -45,12 +44,11 @@ def test_the_image_copies_just_what_is_there_and_is_sent_to_the_builder():
     assert all((ROOT / name).exists() for name in copied)
 
 
-def test_the_slurm_script_parses_and_ray_knows_its_flags():
-    from ray.scripts.scripts import start
-
-    script = ROOT / "jobs/slurm/tpdate.sbatch"
-    subprocess.run(["bash", "-n", script], check=True)
-    text = script.read_text().replace("\\\n", "")
-    given = re.findall(r"ray start (.*)", text) + re.findall(r"node=\((.*?)\)", text, re.S)
-    flags = set(re.findall(r"--[a-z-]+", " ".join(given)))
-    assert {"--head", "--block"} < flags <= {name for p in start.params for name in p.opts}
+def test_only_pods_with_a_gpu_get_the_cuda_build_of_torch():
+    dockerfile = (ROOT / "jobs/kubernetes/Dockerfile").read_text()
+    assert "\nARG TORCH_BACKEND=cpu\n" in dockerfile
+    builds = dict(re.findall(r"docker build .* -t REGISTRY/(\S+) (.*)", dockerfile))
+    for group in (CLUSTER["headGroupSpec"], *CLUSTER["workerGroupSpecs"]):
+        (container,) = group["template"]["spec"]["containers"]
+        cuda = "TORCH_BACKEND=cu" in builds[container["image"].partition("/")[2]]
+        assert cuda == ("nvidia.com/gpu" in container["resources"]["limits"])

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -36,9 +37,23 @@ def test_every_node_gets_the_tested_versions(config):
     gpu = config["available_node_types"]["gpu"]
     for image in (config["docker"]["image"], gpu["docker"]["worker_image"]):
         assert image.startswith(f"rayproject/ray:{pins['ray']}-")
-    for command in config["head_setup_commands"] + config["worker_setup_commands"]:
-        assert "constraints.txt" in command
+    for node in (config, gpu):
+        for command in node.get("head_setup_commands", []) + node["worker_setup_commands"]:
+            assert "constraints.txt" in command
     assert gpu["min_workers"] == 0
+
+
+def test_only_nodes_with_a_gpu_get_the_cuda_build_of_torch():
+    from ray.autoscaler.v2.instance_manager.config import AutoscalingConfig
+
+    scaling = AutoscalingConfig(yaml.safe_load((ROOT / "cluster.yaml").read_text()), True)
+    commands = {kind: scaling.get_worker_setup_commands(kind) for kind in ("cpu", "gpu")}
+    commands["head"] = scaling.get_head_setup_commands()
+    builds = {
+        kind: re.findall(r"--torch-backend (\w+) .*'\.\[s3\]'", "\n".join(lines))
+        for kind, lines in commands.items()
+    }
+    assert builds == {"head": ["cpu"], "cpu": ["cpu"], "gpu": ["cu130"]}
 
 
 LAUNCH = """
