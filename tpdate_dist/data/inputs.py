@@ -17,7 +17,7 @@ from tpdate_dist.data.source_slice import SourceSlice
 from tpdate_dist.data.timeline import cut
 from tpdate_dist.data.times import Clock
 from tpdate_dist.data.units import in_one_unit
-from tpdate_dist.data.values import read_values
+from tpdate_dist.data.values import Each, in_turn, read_values
 from tpdate_dist.errors import InputError
 from tpdate_dist.readers.detect import open_sources
 from tpdate_dist.settings import Settings
@@ -73,11 +73,14 @@ class Inputs:
         }
 
 
-def open_inputs(data: Any, settings: Settings) -> Inputs:
-    """Read and check `data`: an AnnData, a path or a URL, or a list of those."""
+def open_inputs(data: Any, settings: Settings, each: Each = in_turn) -> Inputs:
+    """Read and check `data`: an AnnData, a path or a URL, or a list of those.
+
+    `each` runs the scans of the slices' values, which take most of the time.
+    """
     slices, clock = cut(open_sources(data, settings), settings)
     slices = in_one_unit(read_cells(slices, settings), settings)
-    slices, genes = read_values(slices, settings)
+    slices, genes = read_values(slices, settings, each)
     slices = [keep_usable(s, settings) for s in slices]
     recipe = choose_recipe(slices, genes, settings)
     scale = _fit_scale([s for s in slices if not s.held_out], settings)

@@ -1,7 +1,8 @@
 """Opening the slices' values, and scanning them over the genes that all were measured for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ from tpdate_dist.arrays import Bools
 from tpdate_dist.data.cells import placed
 from tpdate_dist.data.gene_names import is_unnamed, name_alike
 from tpdate_dist.data.panels import filled_with_nan, filled_with_zeros
-from tpdate_dist.data.scan import scan
+from tpdate_dist.data.scan import Scan, scan
 from tpdate_dist.data.source_slice import SourceSlice, by_source
 from tpdate_dist.errors import InputError
 from tpdate_dist.readers.checks import counted, note, refuse_or_drop, warn
+from tpdate_dist.readers.matrices import Chunk
 from tpdate_dist.readers.stores import listing, reading
 from tpdate_dist.settings import Settings
 
@@ -23,24 +25,31 @@ _FEW_SHARED = 0.5
 # So do inputs whose shares of Ensembl ids differ by this much: they name their genes differently.
 _OTHER_NAMING = 0.1
 
+# Calls a function with each tuple of arguments, anywhere, and gives the results in order.
+Each = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Sequence[Any]]
+
+
+def in_turn(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    return [function(*own) for own in arguments]
+
 
 def read_values(
-    slices: Sequence[SourceSlice], settings: Settings
+    slices: Sequence[SourceSlice], settings: Settings, each: Each = in_turn
 ) -> tuple[list[SourceSlice], pd.Index]:
     """The slices with their values and scans, and the genes that were scanned."""
     opened = {own: own.values(settings.features, settings.layer) for own, _ in by_source(slices)}
     opened = name_alike([s.source for s in slices if not s.held_out], opened)
     slices = [replace(s, values=opened[s.source]) for s in slices]
     _check_widths(slices)
-    slices, genes = _scanned(slices, settings)
+    slices, genes = _scanned(slices, settings, each)
     _tell_of_unshared(genes, [s for s in slices if not s.held_out])
     if settings.features in (None, "X"):
         filled = [filled_with_nan(s.scan) for s in slices]
-        slices, genes = _without(filled, "NaN", slices, genes, settings)
+        slices, genes = _without(filled, "NaN", slices, genes, settings, each)
         if not settings.keep_zero_genes:
             fitted = [s.scan for s in slices if not s.held_out]
             filled = [filled_with_zeros(s.scan, fitted) for s in slices]
-            slices, genes = _without(filled, "without signal", slices, genes, settings)
+            slices, genes = _without(filled, "without signal", slices, genes, settings, each)
     for source, own in by_source(slices):
         rows = np.concatenate([s.rows[~s.scan.finite] for s in own])
         refuse_or_drop(source, own[0].values.slot, rows, settings.drop_invalid)
@@ -48,13 +57,17 @@ def read_values(
 
 
 def _scanned(
-    slices: Sequence[SourceSlice], settings: Settings
+    slices: Sequence[SourceSlice], settings: Settings, each: Each
 ) -> tuple[list[SourceSlice], pd.Index]:
-    genes, scanned = _shared_genes(slices), []
-    for s in slices:
-        with reading(s.source.name, s.values.slot):
-            scanned.append(replace(s, scan=scan(s.chunks(genes, settings.chunk_cells), placed(s))))
-    return scanned, genes
+    genes, size = _shared_genes(slices), settings.chunk_cells
+    tasks = [(s.chunks(genes, size), placed(s), s.source.name, s.values.slot) for s in slices]
+    scans = each(_scan, tasks)
+    return [replace(s, scan=found) for s, found in zip(slices, scans, strict=True)], genes
+
+
+def _scan(chunks: Sequence[Chunk], usable: Bools, name: str, slot: str) -> Scan:
+    with reading(name, slot):
+        return scan(chunks, usable)
 
 
 def _without(
@@ -63,6 +76,7 @@ def _without(
     slices: list[SourceSlice],
     genes: pd.Index,
     settings: Settings,
+    each: Each,
 ) -> tuple[list[SourceSlice], pd.Index]:
     """As if each slice had come in a file of its own, which lacks its `filled` genes."""
     lacking = [
@@ -80,7 +94,7 @@ def _without(
                 f"Those genes are left out{' of that slice' if s.held_out else ''}.{remedy}"
             )
         changed.append(replace(s, values=replace(s.values, genes=s.values.genes.drop(names))))
-    return _scanned(changed, settings)
+    return _scanned(changed, settings, each)
 
 
 def _check_widths(slices: Sequence[SourceSlice]) -> None:
