@@ -1,12 +1,15 @@
 import logging
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 import tpdate_dist as tpd
 from tpdate_dist.cli import main
-from tpdate_dist.messages import SETTINGS, Words, in_python
+from tpdate_dist.errors import collecting_warnings, warn
+from tpdate_dist.messages import SETTINGS, Words, in_python, showing_notes, speaking
 
 
 @pytest.mark.parametrize(
@@ -61,12 +64,11 @@ def test_each_caller_gets_her_own_words(tmp_path, capsys):
     assert "Add `search: 'optuna'`" in capsys.readouterr().err
 
 
-def test_a_warning_is_reworded_at_the_callers_line_and_stored_as_it_was(quick_fit, tmp_path):
+def test_a_warning_is_reworded_and_stored_as_it_was(quick_fit, tmp_path):
     data = tpd.simulate("rotation", cells=100)
     data.obsm["spatial"][(data.obs["time"] == 1).to_numpy(), 0] *= -1
-    with pytest.warns(tpd.TpdateWarning, match="align='mirror'") as caught:
+    with pytest.warns(tpd.TpdateWarning, match="align='mirror'"):
         quick_fit(data[data.obs["time"] != 0.5].copy(), features="X", out=tmp_path, steps=1)
-    assert {warning.filename for warning in caught} == {__file__}
     stored = "".join(path.read_text() for path in Path(tmp_path).glob("*/stage.json"))
     assert "--align mirror" in stored
     assert "align='" not in stored
@@ -76,11 +78,61 @@ def test_notes_are_reworded_and_recorded_warnings_are_not(caplog):
     @in_python
     def work():
         logging.getLogger("tpdate_dist").warning("Give %s.", "--n-pcs")
-        with warnings.catch_warnings(record=True, action="always") as kept:
-            warnings.warn("Give --n-pcs.", tpd.TpdateWarning, stacklevel=1)
-        return str(kept[0].message)
+        with collecting_warnings() as kept:
+            warn("Give --n-pcs.")
+        return kept[0]
 
     before = warnings.showwarning
     assert work() == "Give --n-pcs."
     assert caplog.messages == ["Give `n_pcs`."]
     assert warnings.showwarning is before
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(tpd.TpdateWarning, match="Give `n_pcs`") as caught:
+        in_python(lambda: warn("Give --n-pcs."))()
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def global_state():
+    logger = logging.getLogger("tpdate_dist")
+    own = logger.level, list(logger.handlers), list(logger.filters)
+    return warnings.showwarning, list(warnings.filters), own
+
+
+def test_calls_that_overlap_keep_their_own_words_and_leave_no_trace(monkeypatch, capsys):
+    """The first to begin is the first to end, which undoes any scheme of saving and restoring."""
+    logger = logging.getLogger("tpdate_dist")
+    monkeypatch.setattr(logger, "hasHandlers", lambda: False)
+    begun, both = threading.Event(), threading.Barrier(2, timeout=60)
+
+    def call(python, earlier=None):
+        with speaking(Words(SETTINGS, python=python)), showing_notes(True):
+            begun.set()
+            both.wait()
+            if earlier:
+                earlier.result()
+            logger.info("Add --growth.")
+            return str(tpd.TpdateWarning("Add --growth.")), warnings.showwarning
+
+    before = global_state()
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(call, True)
+        begun.wait()
+        second = pool.submit(call, False, first)
+    texts = ["Add `growth=True`.", "Add `growth: true`."]
+    assert [first.result(), second.result()] == [(text, before[0]) for text in texts]
+    assert capsys.readouterr().err.splitlines() == texts
+    assert global_state() == before
+
+
+def test_predicting_from_several_threads(tissue_model):
+    times = [0.1, 0.3, 0.6, 0.9] * 2
+    alone = [tissue_model.predict(time).obsm["spatial"].tolist() for time in times]
+    before = global_state()
+    with ThreadPoolExecutor(4) as pool:
+        together = [
+            cells.obsm["spatial"].tolist() for cells in pool.map(tissue_model.predict, times)
+        ]
+    assert global_state() == before
+    assert together == alone

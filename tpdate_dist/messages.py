@@ -8,9 +8,9 @@ is one of the option's choices, a number or in quotes.
 import logging
 import os
 import re
-import warnings
+import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields
 from functools import wraps
@@ -18,7 +18,8 @@ from inspect import currentframe, isfunction, signature
 from types import FrameType
 from typing import Any, Literal, ParamSpec, TypeVar, get_args, get_origin
 
-from tpdate_dist.errors import TpdateError, TpdateWarning
+from tpdate_dist import errors
+from tpdate_dist.errors import TpdateError
 from tpdate_dist.options import FLAG, TEXT, Kind, check_names, choice, flag
 from tpdate_dist.settings import Settings
 
@@ -80,53 +81,39 @@ def _mapping(quoted: list[str]) -> str:
     return "{" + ", ".join(f"{k!r}: {f'[{v}]' if ',' in v else v}" for k, _, v in pairs) + "}"
 
 
-_spoken: ContextVar[Words | None] = ContextVar("words", default=None)
-
-
 def reworded(text: str) -> str:
     """`text` in the caller's words, for sentences that are returned instead of raised."""
-    words = _spoken.get()
-    return words(text) if words else text
+    called = errors.caller.get()
+    return called.words(text) if called else text
+
+
+def _reword_note(record: logging.LogRecord) -> bool:
+    if errors.caller.get():
+        record.msg, record.args = reworded(record.getMessage()), ()
+    return True
+
+
+_logger = logging.getLogger("tpdate_dist")
+_logger.addFilter(_reword_note)
 
 
 @contextmanager
 def speaking(words: Words, caller: FrameType | None = None) -> Iterator[None]:
     """Reword what is raised, warned or logged within, unless a caller further out already does.
 
-    The package's warnings point at the line of `caller`.
+    The package's warnings point at the line of `caller`. Other threads are not affected.
     """
-    if _spoken.get():
+    if errors.caller.get():
         yield
         return
-
-    def reword(message: Any) -> Any:
-        if isinstance(message, TpdateError | TpdateWarning):
-            message.args = tuple(words(a) if isinstance(a, str) else a for a in message.args)
-        return message
-
-    def show_reworded(message: Any, category: type[Warning], *place: Any, **named: Any) -> None:
-        if caller and issubclass(category, TpdateWarning):
-            place = (caller.f_code.co_filename, caller.f_lineno, *place[2:])
-        show(reword(message), category, *place, **named)
-
-    def reword_note(record: logging.LogRecord) -> bool:
-        record.msg, record.args = words(record.getMessage()), ()
-        return True
-
-    logger, show = logging.getLogger("tpdate_dist"), warnings.showwarning
-    token = _spoken.set(words)
-    logger.addFilter(reword_note)
-    # Code within that records warnings, to store them, gets them before this does.
-    warnings.showwarning = show_reworded
+    token = errors.caller.set(errors.Caller(words, caller))
     try:
         yield
-    except (TpdateError, TpdateWarning) as error:
-        reword(error)
+    except TpdateError as error:
+        error.args = tuple(words(arg) if isinstance(arg, str) else arg for arg in error.args)
         raise
     finally:
-        warnings.showwarning = show
-        logger.removeFilter(reword_note)
-        _spoken.reset(token)
+        errors.caller.reset(token)
 
 
 def in_python(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -149,17 +136,40 @@ def in_python(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return reworded_call
 
 
+class _Notes(logging.StreamHandler):
+    """Stands on the package's logger while any call wants notes, and prints only those calls'."""
+
+    calls = 0
+    changing = threading.Lock()
+    wanted: ContextVar[bool] = ContextVar("notes", default=False)
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        return self.wanted.get() or record.levelno > logging.INFO
+
+
 @contextmanager
 def showing_notes(wanted: bool) -> Iterator[None]:
     """Print notes as the command does, unless the caller has set up logging of her own."""
-    logger, handler = logging.getLogger("tpdate_dist"), logging.StreamHandler()
-    with ExitStack() as stack:
-        if wanted and not logger.level and not logger.hasHandlers():
-            logger.addHandler(handler)
-            logger.setLevel(logging.INFO)
-            stack.callback(logger.removeHandler, handler)
-            stack.callback(logger.setLevel, logging.NOTSET)
+    with _Notes.changing:
+        wanted = wanted and bool(_Notes.calls or not (_logger.level or _logger.hasHandlers()))
+        if wanted and not _Notes.calls:
+            _logger.addHandler(_Notes())
+            _logger.setLevel(logging.INFO)
+        _Notes.calls += wanted
+    if not wanted:
         yield
+        return
+    token = _Notes.wanted.set(True)
+    try:
+        yield
+    finally:
+        _Notes.wanted.reset(token)
+        with _Notes.changing:
+            _Notes.calls -= 1
+            if not _Notes.calls:
+                for handler in [own for own in _logger.handlers if isinstance(own, _Notes)]:
+                    _logger.removeHandler(handler)
+                _logger.setLevel(logging.NOTSET)
 
 
 def methods_in_python(cls: type[_R]) -> type[_R]:

@@ -1,20 +1,17 @@
 """Refusals, warnings and notes about the values of an input."""
 
 import logging
-import warnings
 
 from tpdate_dist.arrays import Ints
-from tpdate_dist.errors import InputError, TpdateWarning
+from tpdate_dist.errors import InputError, warn
 from tpdate_dist.readers.source import Source
+
+__all__ = ["counted", "note", "refuse_or_drop", "warn"]
 
 
 def note(text: str) -> None:
     """How an input was read. What may spoil the result is a warning instead."""
     logging.getLogger("tpdate_dist").info(text)
-
-
-def warn(text: str) -> None:
-    warnings.warn(text, TpdateWarning, stacklevel=2)
 
 
 def counted(count: int, noun: str) -> str:

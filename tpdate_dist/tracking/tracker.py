@@ -10,14 +10,13 @@ import os
 import subprocess
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.errors import warn
 from tpdate_dist.settings import without_credentials
 from tpdate_dist.store import storage
 
@@ -183,12 +182,10 @@ def _local_copy(url: str) -> Iterator[str]:
 
 def _warn(where: str, complaint: str) -> None:
     reason, _, remedy = complaint.partition("\n")
-    warnings.warn(
+    warn(
         without_credentials(
             f"MLflow at {where} could not be written to ({reason or 'its process ended'}). The "
             f"results do not depend on it. {remedy or 'Check --tracking-uri'}, and run the same "
             "command again to record them."
-        ),
-        TpdateWarning,
-        stacklevel=2,
+        )
     )
