@@ -1,7 +1,8 @@
 """From two MERFISH sections to the one between them, beside torchcfm's OT flow matching.
 
 torchcfm is installed into work/torchcfm on first use. It is handed our principal components,
-alignment, weights and drawn cells for nothing, and gets the faster of one thread and two.
+alignment, weights and way of making a tissue for nothing, and gets the faster of one thread
+and two.
 """
 
 import os
@@ -20,7 +21,7 @@ from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.score import held_out_cases
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import locate
-from tpdate_dist.prediction.motion import placed, restrained
+from tpdate_dist.prediction.tissue import draw
 
 DEPTH = "0.09"
 PEER, GIVEN, CARRIED = (WORK / name for name in ("torchcfm", "given.npz", "carried.npz"))
@@ -47,19 +48,15 @@ def main() -> None:
     (case,), moment = held_out_cases(run, ["tpdate"]), locate(run.slices, float(DEPTH))
     ours, scale = case.candidates["tpdate"], np.ones(case.truth.shape[1], np.float32)
     scale[run.slices.modalities["spatial"]] = np.sqrt(fitted["eta"])
-    rows = {f"rows{cells.index}": cells.rows for cells in ours.origins}
     source, target = (scale * run.states(k) for k in (0, 1))
-    np.savez(GIVEN, source=source, target=target, fraction=np.float32(moment.fraction), **rows)
+    np.savez(GIVEN, source=source, target=target)
     seconds = min(peer_seconds(threads) for threads in (1, CORES))
     with np.load(CARRIED) as carried:
-        states = [
-            restrained(run, moment, cells, placed(run, moment, flowed / scale))
-            for cells in ours.origins
-            for flowed in [carried[f"arr_{cells.index}"]]
-        ]
+        drawn = draw(run, moment, paths=lambda _, index, other: carried[f"arr_{index}"] / scale)
+    peers = Candidate(np.vstack([states for _, states in drawn]), [cells for cells, _ in drawn])
 
     truth = HeldOutExpression(run, case.held_out, case.truth, case.rows)
-    own, theirs = (truth.score(c)[0] for c in (ours, Candidate(np.vstack(states), ours.origins)))
+    own, theirs = (truth.score(c)[0] for c in (ours, peers))
     times = {"fit": fitted["seconds"], "predict": predicted["seconds"]}
     record("torchcfm", method="tpdate", **times, discrepancy=own.interval())
     scores = {"discrepancy": theirs.interval(), "minus_ours": theirs.minus(own)}

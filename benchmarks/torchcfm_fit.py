@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torchcfm.conditional_flow_matching import ExactOptimalTransportConditionalFlowMatcher
 
-STEPS, BATCH, RATE, WARM_UP, WIDTH, DEPTH, TIME_STEPS = 1000, 256, 0.006, 50, 128, 5, 10
+STEPS, BATCH, RATE, WARM_UP, WIDTH, DEPTH, STAGES = 1000, 256, 0.006, 50, 128, 5, 3
 
 
 def perceptron(dims: int) -> torch.nn.Module:
@@ -43,11 +43,12 @@ def main(path: str, out: str) -> None:
 
     carried = []
     with torch.no_grad():
-        for start, x in enumerate((source[given["rows0"]], target[given["rows1"]])):
-            h = (given["fraction"] - start) / TIME_STEPS
-            for t in start + h * torch.arange(TIME_STEPS):
+        for start, x in enumerate((source, target)):
+            h, stages = (1 - 2 * start) / STAGES, []
+            for t in start + h * torch.arange(STAGES):
                 x = x + h * velocity(x + h / 2 * velocity(x, t), t + h / 2)
-            carried.append(x.numpy())
+                stages.append(x.numpy())
+            carried.append(np.stack(stages))
     np.savez(out, *carried)
 
 

@@ -30,7 +30,7 @@ def test_a_turning_tissue_follows_its_arc(quick_fit):
 
     # Expression stands still here, so every method has it right but for rounding.
     verdict = model.evaluate(metrics=["expression_w2", "spatial_mse"]).attrs["verdict"]
-    assert "the model is level in expression W₂" in verdict[0]
+    assert "level in expression W₂" in verdict[0]
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from anndata import AnnData, concat
+from anndata import AnnData
 from scipy.spatial import KDTree
 
 import tpdate_dist as tpd
@@ -143,12 +143,10 @@ def test_many_cells_slices_and_labels_are_sampled(quick_fit, monkeypatch):
     ]
     assert 4500 < sum(len(base64.b64decode(array["data"])) for array in packed) <= 5000
     frame, (legend,) = document["frames"][1], document["legends"]
-    predicted = concat(
-        [model.predict(frame["time"], source=s) for s in ("earlier", "later")], index_unique="-"
-    )
+    predicted = model.predict(frame["time"])
     distances, rows = KDTree(predicted.obsm["spatial"]).query(unpack(frame["positions"]))
     assert distances.max() < 1e-3
-    assert len(set(rows)) == len(rows) < frame["total"] == model.predict(frame["time"]).n_obs
+    assert len(set(rows)) == len(rows) < frame["total"] == predicted.n_obs
     names = np.array([*legend["names"], "nan"])[unpack(frame["codes"])[:, 0].astype(int)]
     assert list(names) == [str(label) for label in predicted.obs["type"].iloc[rows]]
 

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,12 +10,15 @@ from tpdate_dist.arrays import Floats
 from tpdate_dist.coupling.sampling import partners
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.evaluation.names import ABLATION, WITHOUT_MODEL
 from tpdate_dist.pipeline.align import flips_by_time, method_of
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import place_samples
 from tpdate_dist.prediction.moment import Moment
-from tpdate_dist.prediction.motion import carried_states, placed, restrained
-from tpdate_dist.prediction.selection import Cells, draw
+from tpdate_dist.prediction.motion import placed, restrained
+from tpdate_dist.prediction.pool import STAGES
+from tpdate_dist.prediction.selection import Cells, select
+from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.tissue.alignment.pair import named
 from tpdate_dist.tissue.alignment.series import align_slices
 
@@ -32,18 +34,18 @@ class Candidate:
 def candidate(run: Run, moment: Moment, method: str, *, paired: bool = False) -> Candidate:
     """The guess of a baseline, or of the model for any other `method`.
 
-    All have the model's alignment, and draw their cells as it does.
+    All have the model's alignment, and make a tissue of their cells as it does.
     Paired data is carried from the earlier slice, so that each true cell is met exactly once.
     """
-
-    if method in ("copy-earlier", "copy-later", "pooled"):
-        # These need no plan, and so know nothing of growth.
-        run = replace(run, settings=replace(run.settings, growth=False, total_mass=None))
-        carry, source = _unmoved, method.removeprefix("copy-").replace("pooled", "both")
+    source = "earlier" if paired and not run.settings.growth else "both"
+    if method in WITHOUT_MODEL:
+        source = method.removeprefix("copy-").replace("pooled", "both")
+        drawn = draw(_without_growth(run), moment, source, carry=_unmoved, paths=None)
+    elif method == ABLATION:
+        drawn = draw(run, moment, source, carry=_along_plan, paths=_straight_paths)
     else:
-        carry = _along_plan if method == "straight-lines" else carried_states
-        source = "earlier" if paired and not run.settings.growth else "both"
-    origins, states = zip(*draw(run, moment, partial(carry, run, moment), source), strict=True)
+        drawn = draw(run, moment, source)
+    origins, states = zip(*drawn, strict=True)
     return Candidate(np.concatenate(states), list(origins))
 
 
@@ -63,7 +65,8 @@ def true_states(run: Run, moment: Moment, held_out: Slice) -> Floats:
     if not method.own_frames:
         return states
     features, spatial = (run.slices.modalities[name] for name in ("features", "spatial"))
-    both = [candidate(run, moment, "pooled").states, states]
+    mixed = [_unmoved(run, moment, cells) for cells in select(_without_growth(run), moment)]
+    both = [np.concatenate(mixed), states]
     flip = flips_by_time(run.settings, run.slices).get(held_out.time)
     with named([name, name]):
         found = align_slices(
@@ -78,6 +81,13 @@ def true_states(run: Run, moment: Moment, held_out: Slice) -> Floats:
     return states
 
 
+def _without_growth(run: Run) -> Run:
+    """What needs no plan knows nothing of growth."""
+    if not run.settings.growth:
+        return run
+    return replace(run, settings=replace(run.settings, growth=False, total_mass=None))
+
+
 def _unmoved(run: Run, moment: Moment, cells: Cells) -> Floats:
     return placed(run, moment, run.states(cells.index)[cells.rows])
 
@@ -89,7 +99,12 @@ def _along_plan(run: Run, moment: Moment, cells: Cells) -> Floats:
     start = run.states(cells.index)[cells.rows]
     end = _partners(run, cells.index, moment.pair + forwards)[cells.rows]
     moved = placed(run, moment, start + share * (end - start))
-    return restrained(run, moment, cells, moved, _partners)
+    return restrained(run, cells, moved)
+
+
+def _straight_paths(run: Run, index: int, other: int) -> Floats:
+    start = run.states(index)
+    return start + STAGES[:, None, None].astype(np.float32) * (_partners(run, index, other) - start)
 
 
 def _partners(run: Run, index: int, other: int) -> Floats:

@@ -4,6 +4,7 @@ The fit's own PCs give the fitted slices more variance than a held-out one. Thes
 held-out slice and its two neighbours alike.
 """
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -91,6 +92,12 @@ class HeldOutExpression:
             blocks = (block[:, self._basis.genes] for block in every)
         self._true = self._profile(blocks, states[rows])
         self._slice = TrueSlice(self._true.cloud)
+
+    def with_run(self, run: Run) -> Self:
+        """The same truth, for the guesses of another run with the same slices and alignment."""
+        found = copy.copy(self)
+        found._run = run
+        return found
 
     def score(self, guess: Candidate) -> tuple[Discrepancy, dict[str, float]]:
         """The discrepancy, and how like a measured slice's the pattern and the values are."""

@@ -30,7 +30,9 @@ if TYPE_CHECKING:
 _T = TypeVar("_T")
 
 # In the fingerprint of every stored score. Raise it when slices are drawn or scored differently.
-SCORING = 2
+SCORING = 3
+# What is kept in memory beyond the last few results, which one section needs together.
+_KEPT_BYTES, _ALWAYS_KEPT = 400_000_000, 8
 
 
 @dataclass(frozen=True)
@@ -109,10 +111,18 @@ class Run:
         return UserFrame.of(self.slices, self.aligned, self.settings.alignment)
 
     def kept_in_memory(self, function: Callable[..., _T], *arguments: Hashable) -> _T:
-        """function(run, *arguments), computed once: for what all times of an interval share."""
-        if (key := (function, *arguments)) not in self._memory:
-            self._memory[key] = function(self, *arguments)
-        return self._memory[key]
+        """function(run, *arguments), computed once: for what all times of an interval share.
+
+        An atlas has hundreds of intervals, so what was used longest ago makes room for the rest.
+        """
+        memory, key = self._memory, (function, *arguments)
+        entry = memory.pop(key, None) or [function(self, *arguments)]
+        memory[key], held = entry, 0
+        for age, (older, (value,)) in enumerate(reversed(memory.copy().items())):
+            held += _size(value)
+            if held > _KEPT_BYTES and age >= _ALWAYS_KEPT:
+                memory.pop(older, None)
+        return entry[0]
 
     @cached_property
     def _memory(self) -> dict[Any, Any]:
@@ -165,3 +175,9 @@ class Run:
             for k, mask in enumerate(shared, pair)
         )
         return np.where(shared[0], relative * (later / earlier), 1)
+
+
+def _size(value: object) -> int:
+    return (
+        sum(map(_size, value)) if isinstance(value, tuple | list) else getattr(value, "nbytes", 0)
+    )

@@ -9,6 +9,8 @@ from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.errors import InputError
 from tpdate_dist.pipeline.run import Run
+from tpdate_dist.prediction.batch import level
+from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.tissue.counts import Rates
 
@@ -34,17 +36,23 @@ def count_blocks(
 ) -> Iterator[csr_array]:
     """The measured values of `cells`, changed as their features have on the way to `states`.
 
+    Along depth, blended cells are brought to one level instead, gene by gene.
     The rows of `cells` are in rising order. `genes` are the columns wanted, by default all.
     """
     measured, features = with_counts(run), run.slices.modalities["features"]
     before, after = run.states(cells.index)[cells.rows, features], states[:, features]
     rates = Rates(measured.kind, measured.whole, **measured.rates)
+    moment = locate(run.slices, time)
+    to = level(run, moment, cells.index, measured.kind) if cells.blended else None
     rng = np.random.default_rng([run.settings.seed, cells.index, hash(time) % 2**63])
     blocks = measured.blocks(run.slices.fitted[cells.index], cells.rows)
     size, start = max(_VALUES_AT_ONCE // len(rates.mean), 1), 0
     for block in _in_equal_blocks(blocks, size):
         rows = slice(start, start := start + block.shape[0])
-        yield rates.change(block, before[rows], after[rows], rng, genes)
+        if to is not None:
+            yield rates.relevel(block, before[rows], to, rng, genes)
+        else:
+            yield rates.change(block, before[rows], after[rows], rng, genes)
 
 
 def stacked(blocks: Iterable[csr_array], cells: int, measured: Measured) -> Floats | csr_matrix:

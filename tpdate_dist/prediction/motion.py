@@ -15,13 +15,9 @@ from tpdate_dist.prediction.moment import Moment, locate
 from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.threads import in_threads
 from tpdate_dist.tissue.alignment.planes import depth_axis
-from tpdate_dist.tissue.change import needed_share
 
 _ROWS_A_TASK = 4096
-_ROUGH_STEPS = 3  # Enough for the direction in which a cell changes.
-
-# The states, in the common frame, that the cells of one fitted slice have at the time of another.
-Reach = Callable[[Run, int, int], Floats]
+_STEPS_A_STAGE = 1  # Paths are nearly straight, and those of a blend are smoothed afterwards.
 
 
 def measured_states(run: Run, index: int) -> Floats:
@@ -48,7 +44,7 @@ def in_shared_tissue(run: Run, moment: Moment, cells: Cells) -> Bools:
 
 def carried_states(run: Run, moment: Moment, cells: Cells) -> Floats:
     """The predicted states of `cells` at the moment, (rows, D)."""
-    return restrained(run, moment, cells, flowed_states(run, moment, cells))
+    return restrained(run, cells, flowed_states(run, moment, cells))
 
 
 def flowed_states(run: Run, moment: Moment, cells: Cells) -> Floats:
@@ -81,18 +77,20 @@ def followed_states(run: Run, index: int, rows: Ints, moments: Sequence[Moment])
     return followed
 
 
-def restrained(
-    run: Run, moment: Moment, cells: Cells, flowed: Floats, reach: Reach | None = None
-) -> Floats:
-    """The `flowed` states, with only the cells' share of the change in all but their position.
+def stages(run: Run, index: int, other: int, fractions: Floats) -> Floats:
+    """Fitted slice `index` at `fractions` of the way to `other`, in the common frame."""
+    start, end = (run.slices.fitted[k].time for k in (index, other))
+    reached = [run.states(index)]
+    for here, there in pairwise([start, *(end * fractions + start * (1 - fractions))]):
+        reached.append(_carry(run, reached[-1], here, there, _STEPS_A_STAGE))
+    return np.stack(reached[1:])
 
-    `reach` says where a slice's cells are bound, if not where the flow takes them.
-    """
-    shares = _shares(run, moment, cells, reach)
-    if shares is None:
+
+def restrained(run: Run, cells: Cells, flowed: Floats) -> Floats:
+    """The `flowed` states of `cells`. Along depth, they change only their position."""
+    if run.settings.axis == "time":
         return flowed
-    start = run.states(cells.index)[cells.rows]
-    return np.where(shares == 1, flowed, start + shares * (flowed - start))
+    return np.where(_is_position(run), flowed, run.states(cells.index)[cells.rows])
 
 
 def velocities(run: Run, moment: Moment, cells: Cells, flowed: Floats) -> Floats:
@@ -102,8 +100,7 @@ def velocities(run: Run, moment: Moment, cells: Cells, flowed: Floats) -> Floats
     if not (moving := in_shared_tissue(run, moment, cells)).all():
         own[~moving] = run.kept_in_memory(_depth_rate, moment.pair)
     rates = run.frame.velocity_to_user(common, own, moment.time).astype(np.float32)
-    shares = _shares(run, moment, cells)
-    return rates if shares is None else shares * rates
+    return rates if run.settings.axis == "time" else rates * _is_position(run)
 
 
 def placed(run: Run, moment: Moment, states: Floats) -> Floats:
@@ -111,33 +108,10 @@ def placed(run: Run, moment: Moment, states: Floats) -> Floats:
     return run.frame.to_user(states, moment.time).astype(states.dtype)
 
 
-def _shares(run: Run, moment: Moment, cells: Cells, reach: Reach | None = None) -> Floats | None:
-    """The share of the flow's change that each column of the states takes; None for all of it."""
-    spatial = run.slices.modalities["spatial"]
-    if run.settings.axis == "depth":
-        own = np.zeros(len(cells.rows), np.float32)
-    elif cells.blended:
-        other = moment.pair + (cells.index == moment.pair)
-        own = run.kept_in_memory(_needed_shares, cells.index, other, reach or _reach)[cells.rows]
-    else:
-        return None
-    width = max(columns.stop for columns in run.slices.modalities.values())
-    shares = np.repeat(own[:, None], width, axis=1)
-    shares[:, spatial] = 1
-    return shares
-
-
-def _needed_shares(run: Run, index: int, other: int, reach: Reach) -> Floats:
-    reached, spatial = reach(run, index, other), run.slices.modalities["spatial"]
-    own, theirs = run.shared(min(index, other))[:: other - index]
-    states, shares = run.states(index)[own], np.zeros(len(own), np.float32)
-    shares[own] = needed_share(states, reached[own], run.states(other)[theirs], spatial)
-    return shares
-
-
-def _reach(run: Run, index: int, other: int) -> Floats:
-    start, end = (run.slices.fitted[k].time for k in (index, other))
-    return _carry(run, run.states(index), start, end, _ROUGH_STEPS)
+def _is_position(run: Run) -> Bools:
+    mask = np.zeros(max(columns.stop for columns in run.slices.modalities.values()), bool)
+    mask[run.slices.modalities["spatial"]] = True
+    return mask
 
 
 def _carry_shared(

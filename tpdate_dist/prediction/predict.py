@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,11 @@ from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.errors import InputError
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.prediction import motion
+from tpdate_dist.prediction import motion, spots, tissue
 from tpdate_dist.prediction.columns import carried_column, carried_labels, carried_samples
 from tpdate_dist.prediction.counts import count_blocks, stacked, with_counts
 from tpdate_dist.prediction.moment import Moment, locate
-from tpdate_dist.prediction.selection import Cells, draw
+from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.prediction.slots import by_slot
 from tpdate_dist.prediction.uncertainty import uncertainty
 from tpdate_dist.store.append import Part
@@ -64,12 +63,14 @@ def streamed(
     run: Run, times: Sequence[str | float], contents: Contents, source: str = "both"
 ) -> Part:
     """The prediction, with its counts still to be computed block by block."""
-    parts = [
-        _Carried(moment, cells, states)
-        for moment in checked_moments(run, times, contents)
-        for cells, states in draw(run, moment, partial(motion.carried_states, run, moment), source)
-    ]
-    found = _assemble(run, parts, contents)
+    parts, grids = [], []
+    for moment in checked_moments(run, times, contents):
+        drawn = tissue.draw(run, moment, source, texture=contents.texture)
+        parts += [_Carried(moment, cells, states) for cells, states in drawn]
+        if source == "both":
+            grids.append(spots.grid(run, moment, np.concatenate([own for _, own in drawn])))
+    on_lattice = [grid for grid in grids if grid is not None]
+    found = _assemble(run, parts, contents, np.concatenate(on_lattice) if on_lattice else None)
     if run.settings.growth:
         found.cells.obs["mass"] = np.concatenate([part.cells.mass for part in parts])
     return found
@@ -81,7 +82,7 @@ def follow(
     """The `rows` of fitted slice `index` at each time in turn, numbered in obs["trajectory"]."""
     moments, cells = checked_moments(run, times, contents), Cells(index, rows, np.ones(len(rows)))
     parts = [
-        _Carried(moment, cells, motion.restrained(run, moment, cells, flowed), flowed)
+        _Carried(moment, cells, motion.restrained(run, cells, flowed), flowed)
         for moment, flowed in zip(
             moments, motion.followed_states(run, index, rows, moments), strict=True
         )
@@ -122,7 +123,9 @@ def _whole(run: Run, part: Part) -> AnnData:
     return part.cells
 
 
-def _assemble(run: Run, parts: Sequence[_Carried], contents: Contents) -> Part:
+def _assemble(
+    run: Run, parts: Sequence[_Carried], contents: Contents, grid: Ints | None = None
+) -> Part:
     slices, states = run.slices, np.concatenate([part.states for part in parts])
     obsm = by_slot(slices, states)
     obsm["spatial"] = slices.to_user(states[:, slices.modalities["spatial"]])
@@ -135,7 +138,7 @@ def _assemble(run: Run, parts: Sequence[_Carried], contents: Contents) -> Part:
             var = run.measured.var().loc[var.index]
     elif contents.counts:
         var = with_counts(run).var()
-    adata = AnnData(values, obs=_obs(run, parts, contents.columns), var=var, obsm=obsm)
+    adata = AnnData(values, obs=_obs(run, parts, contents.columns, grid), var=var, obsm=obsm)
     adata.uns["tpdate"] = {"time_key": slices.time_key}
     if contents.velocity:
         _add_velocities(adata, slices, np.concatenate([_rates(run, p) for p in parts]), genes)
@@ -155,6 +158,8 @@ def _counts(run: Run, part: _Carried) -> Iterator[csr_array]:
 
 
 def _rates(run: Run, part: _Carried) -> Floats:
+    if part.cells.blended:
+        return tissue.velocities(run, part.moment, part.cells)
     flowed = part.flowed
     if flowed is None:
         flowed = motion.flowed_states(run, part.moment, part.cells)
@@ -169,7 +174,9 @@ def _decode(slices: Slices, features: Floats) -> Floats:
     return values
 
 
-def _obs(run: Run, parts: Sequence[_Carried], keys: Sequence[str]) -> pd.DataFrame:
+def _obs(
+    run: Run, parts: Sequence[_Carried], keys: Sequence[str], grid: Ints | None
+) -> pd.DataFrame:
     slices, chosen = run.slices, [part.cells for part in parts]
     counts = [len(cells.rows) for cells in chosen]
     names = {index: slices.fitted[index].names() for index in {cells.index for cells in chosen}}
@@ -187,6 +194,11 @@ def _obs(run: Run, parts: Sequence[_Carried], keys: Sequence[str]) -> pd.DataFra
             obs["shared_input"] = labels["shared"]
         shared = [motion.in_shared_tissue(run, part.moment, part.cells) for part in parts]
         obs["shared"] = np.concatenate(shared)
+    if grid is not None:
+        for key, column in zip(spots.GRID, grid.T, strict=True):
+            if key in labels:
+                obs[f"{key}_input"] = labels[key]
+            obs[key] = column
     own = {*obs, "mass", "trajectory"}
     for key in (key for key in keys if key not in labels):
         obs[f"{key}_input" if key in own else key] = carried_column(run, key, chosen)

@@ -1,6 +1,5 @@
 """Which measured cells stand for the tissue at a moment."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +10,6 @@ from tpdate_dist.errors import InputError
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import cell_weights, sample_codes
 from tpdate_dist.prediction.moment import Moment
-from tpdate_dist.tissue.thinning import thin
 
 SOURCES = ("both", "earlier", "later")
 _GOLDEN = (5**0.5 - 1) / 2
@@ -36,50 +34,18 @@ class Cells:
         return replace(self, rows=self.rows[which], mass=self.mass[which])
 
 
-def draw(
-    run: Run, moment: Moment, carry: Callable[[Cells], Floats], source: str = "both"
-) -> list[tuple[Cells, Floats]]:
-    """The cells of a prediction, with the states that `carry` gives them.
-
-    As many come from each sample of each neighbour as `select` takes. Which ones is decided where
-    they arrive, so that each place keeps its density and its mix of cells.
-    """
-    chosen = select(run, moment, source)
-    if not chosen[0].blended:
-        return [(cells, carry(cells)) for cells in chosen]
-    parts, masses = zip(*(_part(run, moment, c.index, c.alone) for c in chosen), strict=True)
-    every = [
-        replace(cells, rows=rows, mass=np.full(len(rows), cells.mass[0]))
-        for cells, rows in zip(chosen, parts, strict=True)
-    ]
-    states, sizes = [carry(cells) for cells in every], [len(mass) for mass in masses]
-    expected, groups = [], []
-    for part, (cells, rows, mass) in enumerate(zip(chosen, parts, masses, strict=True)):
-        codes = sample_codes(run.slices.fitted[cells.index])
-        own, counts = codes[rows], np.bincount(codes[cells.rows], minlength=codes.max() + 1)
-        expected.append(counts[own] * mass / np.bincount(own, mass)[own])
-        groups.append(own * len(chosen) + part)
-    features, positions = (
-        np.vstack([own[:, run.slices.modalities[name]] for own in states])
-        for name in ("features", "spatial")
-    )
-    sides, rng = np.repeat(range(len(sizes)), sizes), np.random.default_rng(run.settings.seed)
-    copies = thin(features, positions, np.concatenate(expected), np.concatenate(groups), rng)
-    rows = [np.repeat(np.arange(size), copies[sides == side]) for side, size in enumerate(sizes)]
-    return [(c.take(r), own[r]) for c, own, r in zip(every, states, rows, strict=True)]
-
-
 def select(run: Run, moment: Moment, source: str = "both") -> list[Cells]:
     """A measured time gives its slice, and one side gives each of that side's cells once.
 
-    Both sides give a systematic sample. That is the whole draw in the paper and in run format 1.
+    Both sides give a systematic sample. That is the whole draw in the paper. Otherwise it only says
+    how many cells each part gives to the blend.
     """
     if source not in SOURCES:
         raise InputError(f"The source is {source!r}. Give one of {', '.join(SOURCES)}.")
     if moment.measured is None and source == "both":
         chosen = _resample(run, moment) if run.settings.growth else _pool(run, moment)
         chosen += _alone(run, moment)
-        blended = run.archived is not None and run.settings.preset != "paper"
+        blended = run.settings.preset != "paper"
         return [replace(cells, blended=blended) for cells in chosen]
     index = moment.pair + (source == "later") if moment.measured is None else moment.measured
     mass = _mass(run, moment, index)
@@ -98,7 +64,9 @@ def _pool(run: Run, moment: Moment) -> list[Cells]:
     first = int(np.clip(round((1 - u) * total), total - later, earlier))
     chosen = []
     for side, count in enumerate([first, total - first]):
-        rows = _spread_out(run, moment.pair + side, *_part(run, moment, moment.pair + side), count)
+        rows = _spread_out(
+            run, moment.pair + side, *part_of(run, moment, moment.pair + side), count
+        )
         chosen.append(Cells(moment.pair + side, rows, np.ones(count)))
     return [cells for cells in chosen if len(cells.rows)]
 
@@ -108,7 +76,7 @@ def _resample(run: Run, moment: Moment) -> list[Cells]:
 
     A row stands for as much mass as a cell of the earlier slice, so their number follows growth.
     """
-    parts = [_part(run, moment, moment.pair + side) for side in (0, 1)]
+    parts = [part_of(run, moment, moment.pair + side) for side in (0, 1)]
     mass, unit = parts[0][1].sum(), run.mass(moment.pair) / run.slices.fitted[moment.pair].cells
     total = max(round(mass / unit), 1)
     first = round((1 - moment.fraction) * total)
@@ -123,14 +91,14 @@ def _alone(run: Run, moment: Moment) -> list[Cells]:
     """Of the cells in tissue that the other neighbour lacks, a share as large as their nearness."""
     chosen = []
     for index, nearness in enumerate([1 - moment.fraction, moment.fraction], moment.pair):
-        rows, mass = _part(run, moment, index, alone=True)
+        rows, mass = part_of(run, moment, index, alone=True)
         if count := round(nearness * len(rows)):
             rows = _spread_out(run, index, rows, mass, count)
             chosen.append(Cells(index, rows, np.full(count, mass.mean()), alone=True))
     return chosen
 
 
-def _part(run: Run, moment: Moment, index: int, alone: bool = False) -> tuple[Ints, Floats]:
+def part_of(run: Run, moment: Moment, index: int, alone: bool = False) -> tuple[Ints, Floats]:
     """A neighbour's rows in the shared tissue, or else outside it, and the mass of each."""
     rows = np.flatnonzero(run.shared(moment.pair)[index - moment.pair] != alone)
     return rows, _mass(run, moment, index)[rows]

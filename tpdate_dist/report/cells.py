@@ -45,9 +45,9 @@ def tissue(
         ]
 
     frames = []
-    for done, (measured, *between) in enumerate(stretches):
+    for done, times in enumerate(stretches):
         progress(Update("report", done, len(stretches)))
-        frames += [viewer.at(measured, most), *viewer.series(between, most)]
+        frames += [viewer.at(time, most) for time in times]
     contests = [packed(viewer.contest(piece, most)) for piece in held_out]
     start, paths = viewer.paths(0, stops, _PATHS)
     progress(Update("report", len(stretches), len(stretches)))

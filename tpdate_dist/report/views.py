@@ -1,7 +1,7 @@
 """Samples of a run's measured and predicted cells, for the report and for `tpd.pl`."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,10 @@ from tpdate_dist.pipeline.align import read_maps
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction import lineage
 from tpdate_dist.prediction.moment import locate, measured_index
-from tpdate_dist.prediction.motion import carried_states, followed_states, restrained
-from tpdate_dist.prediction.selection import Cells, draw, select
+from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.prediction.uncertainty import uncertainty
 from tpdate_dist.report.genes import Genes, evenly
-from tpdate_dist.report.sample import Sample, sample_rows
+from tpdate_dist.report.sample import sample_rows, shown_rows
 from tpdate_dist.tissue.rigid import degrees
 
 OTHERS = "(all others)"
@@ -86,34 +85,16 @@ class Viewer:
         return widest_plane(self._positions(self.run.states(0)))
 
     def at(self, time: str | float, most: int) -> View:
-        """The cells of `predict`. Where those are over `most`, only a sample is carried."""
+        """The cells of `predict`, or a sample of `most` of them. Nearby times share most cells."""
         moment = locate(self.run.slices, time)
-        carry = partial(carried_states, self.run, moment)
-        sample = Sample.of(self.run, moment, select(self.run, moment), most)
-        if sample.total > most:
-            return self._of(sample, [carry(part) for part in sample.parts])
-        parts, states = zip(*draw(self.run, moment, carry), strict=True)
-        return self._of(Sample.of(self.run, moment, parts, sum(map(len, states))), states)
+        parts, states = zip(*draw(self.run, moment), strict=True)
+        fitted, rows = self.run.slices.fitted, shown_rows(self.run, parts, most)
+        codes = np.concatenate([self._codes(fitted[p.index])[p.rows] for p in parts])
+        kind = "predicted" if moment.measured is None else "measured"
+        return self._view(moment.time, kind, len(codes), np.concatenate(states)[rows], codes[rows])
 
     def halfway(self, pair: int) -> float:
         return sum(piece.time for piece in self.run.slices.fitted[pair : pair + 2]) / 2
-
-    def series(self, times: Sequence[float], most: int) -> list[View]:
-        """Several times between two slices. Nearby ones share most cells, so none flickers."""
-        moments = [locate(self.run.slices, time) for time in times]
-        samples = [Sample.of(self.run, m, select(self.run, m), most) for m in moments]
-        parts = [part for sample in samples for part in sample.parts]
-        rows = {
-            index: np.unique(np.concatenate([part.rows for part in parts if part.index == index]))
-            for index in {part.index for part in parts}
-        }
-        states = {k: followed_states(self.run, k, rows[k], moments) for k in rows}
-
-        def carried(step: int, part: Cells) -> Floats:
-            flowed = states[part.index][step, np.searchsorted(rows[part.index], part.rows)]
-            return restrained(self.run, moments[step], part, flowed)
-
-        return [self._of(s, [carried(k, part) for part in s.parts]) for k, s in enumerate(samples)]
 
     def held_out(self, piece: Slice, most: int) -> View:
         """A held-out slice, in the frame in which it is scored."""
@@ -176,13 +157,6 @@ class Viewer:
             if piece.time == time:
                 return piece.label
         return f"{round(time, 3 - int(np.floor(np.log10(locate(slices, time).span)))):.12g}"
-
-    def _of(self, sample: Sample, states: Sequence[Floats]) -> View:
-        fitted, moment, order = self.run.slices.fitted, sample.moment, sample.order
-        codes = np.concatenate([self._codes(fitted[p.index])[p.rows] for p in sample.parts])
-        kind = "predicted" if moment.measured is None else "measured"
-        shuffled = np.concatenate(states)[order]
-        return self._view(moment.time, kind, sample.total, shuffled, codes[order])
 
     def _view(self, time: float, kind: str, total: int, states: Floats, codes: Ints) -> View:
         positions, values = self._positions(states), self.genes.values(states)

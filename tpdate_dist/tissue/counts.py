@@ -8,6 +8,7 @@ keeps its noise and its zeros, and a silent gene can switch on.
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -24,6 +25,17 @@ _SAME_COUNT = 0.005
 _MOST_MOLECULES = 1e9
 # A logged value above this is no natural logarithm of counts; its exponential must stay finite.
 _LARGEST_EXPONENT = 80
+
+
+class Level(NamedTuple):
+    """For each gene: its `mean` in some cells, what that is to `gain`, and its `fitted` mean.
+
+    The last is the mean of `Rates.expected` in the same cells. None of them is logged.
+    """
+
+    mean: Floats
+    gain: Floats
+    fitted: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,17 +60,44 @@ class Rates:
         genes: Ints | None = None,
     ) -> csr_array:
         """`values` (cells, genes) once the cells' features have gone from `before` to `after`."""
-        own = values if genes is None else values[:, genes]
         if np.array_equal(before, after):
-            return own
-        sizes = values.sum(axis=1, dtype=float) if self.kind == "counts" else np.ones(len(after))
-        old, new = (self._expected(features, sizes, genes) for features in (before, after))
+            return values if genes is None else values[:, genes]
+        old, new = (self.expected(values, features, genes) for features in (before, after))
+        return self._changed(values, old, new, rng, genes)
+
+    def relevel(
+        self,
+        values: csr_array,
+        features: Floats,
+        level: Level,
+        rng: np.random.Generator,
+        genes: Ints | None = None,
+    ) -> csr_array:
+        """`values` (cells, genes) once each gene's mean has changed as `level` says."""
+        mean, gain, fitted = (part if genes is None else part[genes] for part in level)
+        old = self.expected(values, features, genes)
+        if self.kind == "scaled":
+            return self._changed(values, old, old + gain.astype(np.float32), rng, genes)
+        # The regression is over all slices, so it is scaled to this one's means.
+        mean = np.maximum(mean, LOWEST_RATE * np.abs(gain) + 1e-12)
+        old *= (mean / np.maximum(fitted, 1e-12)).astype(np.float32)
+        return self._changed(values, old, old * (1 + gain / mean).astype(np.float32), rng, genes)
+
+    def _changed(
+        self,
+        values: csr_array,
+        old: Floats,
+        new: Floats,
+        rng: np.random.Generator,
+        genes: Ints | None,
+    ) -> csr_array:
+        own = values if genes is None else values[:, genes]
         if self.kind == "scaled":
             changed = csr_array(own.toarray() + (new - old))
         else:
-            linear = _linear(own, self.kind)
+            linear = unlogged(own, self.kind)
             counted = self.whole and self.kind == "counts"
-            units = np.ones(len(sizes)) if counted else _molecules(_linear(values, self.kind))
+            units = np.ones(len(old)) if counted else _molecules(unlogged(values, self.kind))
             changed = _resample(linear, old, new, units, rng)
         if self.kind == "log":
             np.log1p(changed.data, out=changed.data)
@@ -71,8 +110,9 @@ class Rates:
         changed.eliminate_zeros()
         return changed
 
-    def _expected(self, features: Floats, sizes: Floats, genes: Ints | None) -> Floats:
+    def expected(self, values: csr_array, features: Floats, genes: Ints | None = None) -> Floats:
         """(cells, genes), not logged, and positive unless the values are scaled."""
+        sizes = values.sum(axis=1, dtype=float) if self.kind == "counts" else np.ones(len(features))
         columns = slice(None) if genes is None else genes
         lowest = np.maximum(LOWEST_RATE * self.mean[columns], 1e-12).astype(np.float32)
         if self.loadings is None or self.intercept is None:
@@ -92,14 +132,14 @@ class Rates:
 
 def relative_levels(values: csr_array, kind: str) -> csr_array:
     """What rates are modelled on: counts as shares of their cell's total, and no logarithm."""
-    levels = _linear(values, kind)
+    levels = unlogged(values, kind)
     if kind == "counts":
         sizes = levels.sum(axis=1)
         levels.data /= np.repeat(np.where(sizes > 0, sizes, 1), np.diff(levels.indptr))
     return levels
 
 
-def _linear(values: csr_array, kind: str) -> csr_array:
+def unlogged(values: csr_array, kind: str) -> csr_array:
     linear = values.astype(np.float64)
     if kind == "log":
         np.expm1(np.minimum(linear.data, _LARGEST_EXPONENT), out=linear.data)

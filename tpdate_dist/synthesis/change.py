@@ -17,7 +17,7 @@ from tpdate_dist.tissue.groups import draw, squared_distances
 # over cells of one type, and too narrow to reach another type.
 EPSILON = 0.1
 REFERENCE_CELLS = 3000  # of each slice. A type of 0.2% still has several.
-_CHUNK = 1024
+_CHUNK = 128  # Its distances to the reference cells stay in the cache.
 _SAME_CELL = 1e-4  # a squared distance that is only float32's rounding
 
 
