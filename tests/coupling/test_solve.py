@@ -13,7 +13,7 @@ from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.result import assemble
 from tpdate_dist.coupling.sinkhorn import dual
 from tpdate_dist.coupling.solve import Solver, couple
-from tpdate_dist.lagrangians import GromovWasserstein
+from tpdate_dist.lagrangians import Fusion, GromovWasserstein
 
 
 def kinetic_cost(problem):
@@ -215,3 +215,11 @@ def test_a_gap_from_too_rough_a_gradient_is_not_called_converged():
     assert convergence.gradient_error > 20e-4
     assert not convergence.converged
     assert "--tolerance" in convergence.advice
+
+
+def test_a_plan_between_like_grids_is_proved_though_the_gradient_errs():
+    grid = np.mgrid[0:15, 0:15].reshape(2, -1).T.astype(np.float32) / 7 - 1
+    plan, convergence = couple(Problem(grid, grid, Fusion(1, 1)), SolverOptions())
+    assert convergence.gradient_error > 20 * SolverOptions().tolerance
+    assert convergence.converged
+    np.testing.assert_allclose(plan.diagonal(), 1 / len(grid))

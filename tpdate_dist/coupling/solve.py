@@ -15,7 +15,7 @@ from tpdate_dist.coupling.frank_wolfe.shard import Shard, SinkhornPass
 from tpdate_dist.coupling.frank_wolfe.sparse import EPSILON_PER_SPREAD, SparseProgram
 from tpdate_dist.coupling.frank_wolfe.sparse_shard import SparseShard
 from tpdate_dist.coupling.frank_wolfe.starts import best_start
-from tpdate_dist.coupling.gradient.low_rank import choose_grid
+from tpdate_dist.coupling.gradient.low_rank import choose_grid, regret
 from tpdate_dist.coupling.multiscale.levels import build_levels, checksum
 from tpdate_dist.coupling.multiscale.warm_start import WarmStart
 from tpdate_dist.coupling.options import SolverOptions
@@ -123,8 +123,14 @@ class Solver:
     def _check_gradient(self, outcome: Outcome, program: _OnLevel) -> Outcome:
         allowed = self.options.tolerance * self.problem.gap_scale(program.objective)
         harmless = max(_HARMLESS_GAPS * allowed, _HARMLESS_SPREAD * program.spread)
-        doubtful = program.gradient_error > harmless and outcome.reason == "converged"
-        return replace(outcome, reason="inexact gradient") if doubtful else outcome
+        if program.gradient_error <= harmless or outcome.reason != "converged":
+            return outcome
+        # Without a kinetic cost all cells can drift together, which no sample of them would show.
+        problem, tolerance = self.problem, self.options.tolerance
+        held = all(problem.eta[term.columns].any() for term in problem.interacting)
+        if held and regret(problem, self._grid, program.atoms(), tolerance) <= allowed:
+            return outcome
+        return replace(outcome, reason="inexact gradient")
 
     def _refine(self, start: WarmStart, stiff: bool) -> tuple[SparseProgram, Outcome]:
         index, options, pool = start.into, self.options, self.pool

@@ -1,7 +1,9 @@
 import numpy as np
+import ot
 import pytest
 
-from tpdate_dist.coupling.gradient.low_rank import anchor_tables, choose_grid, factor
+from tpdate_dist.coupling.gradient.interpolation import Anchors
+from tpdate_dist.coupling.gradient.low_rank import Grid, anchor_tables, choose_grid, factor, regret
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.lagrangians import Fusion, Separated
 
@@ -49,3 +51,23 @@ def test_interpolated_gradient_is_close_away_from_the_anchors(ends, expression_l
     actions = problem.lagrangian.action(x[rows[i]], y[cols[j]], x[atoms.rows[k]], y[atoms.cols[k]])
     direct = centred(2 * actions.reshape(30, 30, 100).mean(axis=2))
     assert np.linalg.norm(centred(found) - direct) < 0.02 * np.linalg.norm(direct)
+
+
+def test_regret_is_what_a_rough_gradient_loses_by_brute_force():
+    cells = 100  # So few that all of them are in the sample.
+    source, target = np.random.default_rng(0).uniform(-1, 1, (2, cells, 2)).astype(np.float32)
+    problem = Problem(source, target, Fusion(0.1, 10))
+    atoms = Atoms(np.arange(cells), np.arange(cells), np.full(cells, 1 / cells))
+    rough = Grid((Anchors.spread_over(source, 5),), (Anchors.spread_over(target, 5),), cells)
+    gradient = factor(problem, rough, atoms, anchor_tables(problem, rough, atoms), 0.005)
+    (u, _), (v, _) = gradient.source(source, atoms.rows), gradient.target(target, atoms.cols)
+    rows, cols = np.divmod(np.arange(cells**2), cells)
+    direct = (problem.kinetic(rows, cols) + 2 * problem.interaction(rows, cols, atoms)).reshape(
+        cells, -1
+    )
+    even = np.full(cells, 1 / cells)
+    lost = np.sum(direct * ot.emd(even, even, -(u @ v.T).astype(float))) - ot.emd2(
+        even, even, direct
+    )
+    assert regret(problem, rough, atoms, 0.005) == pytest.approx(lost, rel=0.01)
+    assert regret(problem, choose_grid(problem), atoms, 0.005) < lost / 10

@@ -8,6 +8,7 @@ factored by an SVD and interpolated to all cells, which gives G_ij = p_i + q_j â
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.gradient.interpolation import Anchors, Spline
@@ -15,6 +16,7 @@ from tpdate_dist.coupling.problem import Atoms, Problem, mean_interaction
 
 _CHUNK = 16384
 _CHECKED_ATOMS = 128  # The error is measured by direct sums, which are slow, at so many atoms.
+_PATCHES = 3  # Of neighbouring atoms, in which the effect of the error is measured.
 _ERROR_PARTS = 20  # G may err by one such part of the allowed gap, so that the gap can be trusted.
 # Where the interpolation errs by more, the last coordinates lengthen every search and mend nothing.
 # So many times as much is left out then, as long as the error grows by less than the last factor.
@@ -150,6 +152,35 @@ def factor(
     needed = (sum(2 * table.std() for table in tables) / allowed) ** 2
     count = int(np.clip(needed, _CHECKED_ATOMS, grid.atoms))
     return Gradient(source, target, excess, error(left_out), count)
+
+
+def regret(problem: Problem, grid: Grid, atoms: Atoms, tolerance: float) -> float:
+    """What a unit of mass loses by following this gradient and not the direct sum, near `atoms`.
+
+    Most of the error is a constant for each row or column, which moves no mass. So some of the
+    plan's cells are matched anew by both gradients, and the two matchings priced by the direct one.
+    A sample of the whole slices shows far moves, and patches of neighbours show near ones.
+    """
+    found = factor(problem, grid, atoms, anchor_tables(problem, grid, atoms), tolerance)
+    spread = np.linspace(0, len(atoms.rows) - 1, min(len(atoms.rows), _CHECKED_ATOMS)).astype(int)
+    places = np.hstack([problem.source[atoms.rows, term.columns] for term in problem.interacting])
+    patches = [
+        np.argsort(np.square(places - places[middle]).sum(axis=1))[:_CHECKED_ATOMS]
+        for middle in spread[:: -(-len(spread) // _PATCHES)]
+    ]
+
+    def lost(chosen: Ints) -> float:
+        size = len(chosen)
+        rows, cols = np.repeat(np.sort(atoms.rows[chosen]), size), np.tile(atoms.cols[chosen], size)
+        kinetic = problem.kinetic(rows, cols).reshape(size, size)
+        direct = kinetic + 2 * problem.interaction(rows, cols, atoms).reshape(size, size)
+        ours = kinetic + _on_pairs(problem, found.source, found.target, rows, cols).reshape(
+            size, -1
+        )
+        followed, best = (direct[linear_sum_assignment(cost)].mean() for cost in (ours, direct))
+        return float(followed - best)
+
+    return max(lost(spread), float(np.mean([lost(patch) for patch in patches])))
 
 
 def _on_pairs(
