@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from tests.sections import bent, error, part, posed, section
+from tpdate_dist.data.simulate import simulate
 from tpdate_dist.tissue.alignment.pair import Method, NothingShared
 from tpdate_dist.tissue.alignment.series import align_slices
 
@@ -142,3 +143,14 @@ def test_the_matrix_of_a_warp_is_the_nearest_similarity():
     expected = [[factor.real, -factor.imag, shift.real], [factor.imag, factor.real, shift.imag]]
     assert transform.warps
     np.testing.assert_allclose(transform.matrix[:2], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_embryo_that_grows_and_changes_is_no_chance_match(seed, prepared):
+    slices = prepared(simulate("development", cells=900, seed=seed)[:2100].copy())
+    states = [s.states() for s in slices.fitted]
+    first, second = ((own[:, :-2], own[:, -2:]) for own in states)
+    found = aligned(first, second, posed(second[1], 70), Method("rigid", True))[1]
+    assert found.doubts == []
+    back = found.transforms[1].apply(posed(second[1], 70))
+    assert error(back - back.mean(axis=0), second[1] - second[1].mean(axis=0)) < 0.05

@@ -35,6 +35,8 @@ CHANCE_SHARE = 0.4
 CHANCE_QUALITY = 0.3
 CHANCE_SCORE = 1.2
 CHANCE_RIVAL = 0.55
+# A change of size by less than this factor moves the rim by less than poses are told apart.
+LEAST_GROWTH = 1.08
 
 
 class NothingShared(InputError):
@@ -102,6 +104,12 @@ def align_pair(
         return _in_part(pair, method, sides)
     if method.mode == "keep":
         return centred.least_turn(pair)
+    return _whole_on_whole(pair, method, sides)
+
+
+def _whole_on_whole(
+    pair: ImagePair, method: Method, sides: tuple[bool, ...]
+) -> tuple[Transform, list[Doubt]]:
     rigid, found = centred.best_turn(pair, sides)
     if method.deform == "none" or not pair.drawable:
         return rigid, found
@@ -156,6 +164,9 @@ def _in_part(
         if stands and max(pair.level(given).shares(given)) >= LEAST_SHARE:
             return Transform.identity(pair.dim), []
         best, ties = min([best, *ties], key=lambda pose: degrees(pose.turn)), []
+    weak = quality < CLEAR_MATCH * ceiling
+    if method.own_frames and (by_chance or weak) and _has_grown(pair, sides, best):
+        return _whole_on_whole(pair, method, sides)
     if by_chance:
         raise NothingShared(
             "shares no recognisable tissue with its neighbour: no overlap matches clearly better "
@@ -164,11 +175,24 @@ def _in_part(
             "already, --align none."
         )
     found = [doubts.near_tie(tie.turn @ best.turn.T, abs(1 - rivals[tie])) for tie in ties[:1]]
-    if quality < CLEAR_MATCH * ceiling and (
-        method.mode == "keep" or min(pair.shares(best)) < MOST_SHARED
-    ):
+    if weak and (method.mode == "keep" or min(pair.shares(best)) < MOST_SHARED):
         found.append(doubts.weak(quality, ceiling))
     return pair.transform(widest(pair, best)), found
+
+
+def _has_grown(pair: ImagePair, sides: tuple[bool, ...], part: Transform) -> bool:
+    """Whether no part matches well because the whole tissue has grown or shrunk.
+
+    Brought to one size, the wholes must then match beyond chance, at one turn alone, and about as
+    well as the best `part` does.
+    """
+    if abs(np.log(pair.unmoved.scale)) < np.log(LEAST_GROWTH):
+        return False
+    rigid, unsure = centred.best_turn(pair, sides)
+    pose = Transform(homogeneous(rigid.turn, np.zeros(pair.dim)))
+    least = max(CHANCE_SHARE * pair.ceiling(pose), CHANCE_QUALITY)
+    matches = pair.quality(pose) >= least and pair.score(pose) > CHANCE_RIVAL * pair.score(part)
+    return matches and not unsure
 
 
 def _apart(pair: ImagePair, one: Transform, other: Transform) -> bool:
