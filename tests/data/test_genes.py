@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
+from tests.readers.platforms import layouts
 from tpdate_dist.data.archive import Archive, write_measured
 from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.measured import Measured
@@ -237,3 +238,86 @@ def test_a_fit_from_obsm_goes_on_without_usable_expression(clean):
     form = Archive.of(open_inputs(clean, settings), settings).form
     assert form["genes"] is None
     assert "looks like 'log'" in form["lacking"]
+
+
+def sums(inputs, **options):
+    """Each slice's total of each gene, under the gene's id in the earliest slice."""
+    opened = open_inputs(inputs, Settings(**options))
+    first = opened.slices[0]
+    ids = first.source.var["gene_ids"].iloc[first.values.columns(opened.genes)]
+    return pd.DataFrame([s.scan.sums for s in opened.slices], columns=list(ids))
+
+
+@pytest.mark.parametrize("write", [layouts.gem, layouts.cell_gef])
+@pytest.mark.parametrize("hold_out", [(), (1,)])
+def test_a_gene_that_a_stereo_seq_slice_has_no_read_of_is_zero_there(write, hold_out, tmp_path):
+    slices = [layouts.tissue(seed) for seed in range(3)]
+    for data, off in zip(slices, ([1, 2, 3], [2, 5], [7]), strict=True):
+        data.X[:, off] = 0
+    ending = "gem" if write is layouts.gem else "gef"
+    files = [write(tmp_path / f"{n}.{ending}", data) for n, data in enumerate(slices)]
+    found = sums(files, times=[0, 1, 2], hold_out=hold_out)[layouts.GENE_IDS]
+    np.testing.assert_array_equal(found, [data.X.sum(axis=0) for data in slices])
+
+
+def test_a_panel_beside_stereo_seq_keeps_its_own_genes(tmp_path):
+    whole, panel = layouts.tissue(), layouts.tissue(1)[:, :8].copy()
+    whole.X[:, 2] = 0
+    inputs = open_inputs([layouts.gem(tmp_path / "a.gem", whole), panel], Settings(times=[0, 1]))
+    assert list(inputs.genes) == layouts.GENES[:8]
+
+
+def test_stereo_seq_is_not_filled_with_genes_of_another_naming(refusal, tmp_path):
+    other = layouts.tissue(1)
+    other.var_names = [f"other{n}" for n in range(12)]
+    files = [layouts.gem(tmp_path / "a.gem", layouts.tissue()), other]
+    assert "shares none" in refusal(files, times=[0, 1])
+
+
+@pytest.mark.parametrize("unique", [False, True])
+@pytest.mark.parametrize(
+    "columns",
+    [[range(12), range(11, -1, -1)], [range(12), range(1, 12)], [range(1, 12), range(12)],
+     [range(11), range(1, 12)], [[n for n in range(12) if n != 5], range(1, 12)]],
+)  # fmt: skip
+def test_ids_decide_between_genes_of_one_symbol(parts, columns, unique):
+    """Genes 0, 5 and 11 have one symbol."""
+    names = ["twin" if n in (0, 5, 11) else name for n, name in enumerate(SYMBOLS)]
+    given = []
+    for data, own in zip(parts, columns, strict=False):
+        data.var = pd.DataFrame({"gene_ids": IDS}, names)
+        given.append(data[:, list(own)].copy())
+        if unique:
+            given[-1].var_names_make_unique()
+    found, shared = sums(given), sorted(set(columns[0]) & set(columns[1]))
+    assert list(found) == [IDS[n] for n in shared]
+    np.testing.assert_array_equal(found, [data.X[:, shared].sum(axis=0) for data in parts[:2]])
+
+
+def test_each_files_own_numbers_do_not_overrule_the_names(parts, like_clean):
+    for n, data in enumerate(parts):
+        data.var["feature_id"] = np.roll(np.arange(12) * 7, n)
+    like_clean(parts)
+
+
+def logged(data, total, base=np.e):
+    data = data.copy()
+    data.X = np.log1p(data.X / data.X.sum(axis=1, keepdims=True) * total) / np.log(base)
+    return data
+
+
+@pytest.mark.parametrize("genes", [slice(None), slice(8)], ids=["all", "chosen"])
+def test_logged_slices_of_different_totals_get_a_warning(parts, genes):
+    def opened(*slices):
+        return open_inputs([data[:, genes].copy() for data in slices], Settings())
+
+    opened(logged(parts[0], 1e4), logged(parts[1], 1.05e4))
+    for later in (logged(parts[1], 1e5), logged(parts[1], 1e4, base=2)):
+        with pytest.warns(TpdateWarning, match="different totals .* different bases"):
+            opened(logged(parts[0], 1e4), later)
+
+
+def test_the_warning_has_the_ratio_of_the_totals_also_within_one_input(parts):
+    joined = anndata.concat([logged(parts[0], 100), logged(parts[1], 150)])
+    with pytest.warns(TpdateWarning, match="1.5 times as high at 1"):
+        open_inputs(joined, Settings())

@@ -4,6 +4,7 @@ import uuid
 import anndata
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 from scipy import sparse
@@ -151,3 +152,62 @@ def test_things_that_are_no_input(refusal, tmp_path):
     assert "cannot be reached" in refusal("nowhere://data.h5ad")
     assert "of type ndarray" in refusal(np.zeros((3, 3)))
     assert "no input" in refusal([])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("name", ["in.h5ad", "in.zarr"])
+@pytest.mark.filterwarnings("ignore:::anndata", "ignore:Did not read zarr as consolidated")
+def test_a_lazy_anndata(clean, like_clean, states, form, name, tmp_path):
+    pytest.importorskip("xarray")
+    clean.X = form(clean.X)
+    clean.layers["twice"], clean.raw = 2 * clean.X, clean[:, :6].copy()
+    clean.obsm["table"] = pd.DataFrame(clean.obsm["spatial"], clean.obs_names, ["x", "y"])
+    write_anndata(clean, path := tmp_path / name)
+    lazy = anndata.experimental.read_lazy(path)
+    like_clean(lazy, label_key=["type"], spatial_key="table", chunk_cells=16)
+    for layer in ("twice", "raw"):
+        np.testing.assert_array_equal(states(lazy, layer=layer), states(path, layer=layer))
+    early = (clean.obs["time"] < 2).to_numpy()
+    np.testing.assert_array_equal(states(lazy[early]), states(clean[early].copy()))
+
+
+@pytest.mark.parametrize("bare", ["raw", "raw/var", "records", "var", "obs", "everything"])
+def test_a_file_without_anndatas_attributes_as_r_writes_it(clean, like_clean, bare, tmp_path):
+    data = clean[:, :6].copy()
+    data.raw, data.obs["type"] = clean, data.obs["type"].astype(str)
+    write_anndata(data, path := tmp_path / "converted.h5ad")
+    with h5py.File(path, "r+") as file:
+        keys = ["/"]
+        file.visit(keys.append)
+        if bare == "records":
+            del file["raw/var"]
+            file["raw/var"] = np.array([(name,) for name in clean.var_names], [("index", "S9")])
+        for key in keys:
+            if bare == "everything" or key.startswith(bare):
+                for attribute in ("encoding-type", "encoding-version", "column-order"):
+                    file[key].attrs.pop(attribute, None)
+    like_clean(path, layer="raw")
+    inputs = open_inputs(path, Settings(layer="raw"))
+    assert list(inputs.genes) == list(clean.var_names)
+    assert inputs.slices[0].names == list(clean.obs_names[:40])
+    assert list(open_inputs(path, Settings()).genes) == list(data.var_names)
+
+
+def test_a_table_for_each_sample(parts, like_clean, refusal, notes, tmp_path):
+    def store(name):
+        zarr.open_group(tmp_path / name, mode="w").create_group("tables")
+        for day, data in zip((2, 9, 11), parts, strict=True):
+            write_zarr(data, tmp_path / "table.zarr", 3)
+            shutil.copytree(tmp_path / "table.zarr", tmp_path / name / "tables" / f"day{day}")
+        return tmp_path / name
+
+    like_clean(timed := store("timed.zarr"))
+    assert "3 tables, in the order 'day2', 'day9', 'day11'" in notes.text
+    like_clean(shutil.make_archive(str(timed), "zip", timed))
+    like_clean([timed / "tables" / name for name in ("day11", "day2", "day9")])
+    for data in parts:
+        del data.obs["time"]
+    untimed = store("untimed.zarr")
+    assert "give --times a value for each" in refusal(untimed)
+    with pytest.warns(TpdateWarning, match="--times follows that order"):
+        like_clean(untimed, times=[0, 1, 3])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tpdate_dist.arrays import Floats
-from tpdate_dist.data.scan import disagree, disagree_in_one_input, kind_of, moments
+from tpdate_dist.data.scan import disagree, disagree_in_one_input, kind_of, level_ratio, moments
 from tpdate_dist.data.source_slice import SourceSlice, by_source
 from tpdate_dist.errors import InputError
 from tpdate_dist.readers.checks import counted, note, warn
@@ -96,6 +96,8 @@ def _recipe(slices: Sequence[SourceSlice], genes: pd.Index, settings: Settings) 
         _check_components(slices)
         return Recipe("features", genes, means, len(genes))
     kind = choose_kind(slices, settings)
+    if kind == "log":
+        _compare_levels(slices, by_genes=settings.features is None)
     if settings.features == "X":
         return Recipe("features", genes, means, len(genes))
 
@@ -124,6 +126,21 @@ def _recipe(slices: Sequence[SourceSlice], genes: pd.Index, settings: Settings) 
     if n_features < settings.n_pcs:
         note(f"The genes and cells allow {n_features} of the {settings.n_pcs} PCs.")
     return Recipe(kind, genes[varies], means[varies], n_features, target_sum)
+
+
+def _compare_levels(slices: Sequence[SourceSlice], *, by_genes: bool) -> None:
+    """Logged values are taken as they are, so a difference in scale would pass for biology."""
+    first = slices[0]
+    for s in slices[1:]:
+        if ratio := level_ratio(first.scan, s.scan, by_genes=by_genes):
+            warn(
+                f"With the logarithm undone, {s.values.slot} is {ratio:.3g} times as high at "
+                f"{s.label} in {s.source.name} as at {first.label} in {first.source.name}. So they "
+                "were normalised to different totals or not at all, or logged to different bases, "
+                "and every gene will seem to change. Give counts, as with --layer, or normalise "
+                "all slices to one total."
+            )
+            return
 
 
 def _check_components(slices: Sequence[SourceSlice]) -> None:

@@ -18,6 +18,11 @@ _BORDERLINE = 3
 _SCALED_SHARE = 0.1
 # So few genes can all rise or fall together, which says nothing of how they were treated.
 _FEW_GENES = 5
+# Cells were scaled to one total if theirs differ by less than this share, which rounding explains.
+_EVEN = 0.02
+# Slices' totals differ visibly by the first factor. Where cells have no one total, as after a
+# choice of genes, the median gene must differ by the second, which biology seldom reaches.
+_OTHER_TOTAL, _OTHER_LEVEL = 1.1, 2
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Scan:
     negative: int  # how many values
     whole: bool
     digest: bytes
+    # With the logarithm undone, if the values may be logged: the cells' totals and the genes' sums.
+    unlogged: tuple[Floats, Floats] | None = None
 
     @property
     def kind(self) -> str:
@@ -49,6 +56,7 @@ def scan(chunks: Sequence[Chunk], usable: Bools) -> Scan:
     floor: tuple[Floats, Ints] = (np.zeros(genes), np.zeros(genes, int))
     lowest, highest, negative, whole = 0.0, 0.0, 0, True
     finite, totals, done = [], [], 0
+    unlogged_totals, unlogged_sums = [], np.zeros(genes)
     # One digest for each part of CSR, so that the result does not depend on the chunks' size.
     digests = [hashlib.sha256() for _ in range(3)]
     for chunk in chunks:
@@ -72,13 +80,19 @@ def scan(chunks: Sequence[Chunk], usable: Bools) -> Scan:
         whole = whole and np.array_equal(block.data, np.rint(block.data))
         ones = np.ones(block.shape[0])
         sums += ones @ block
+        if not whole and lowest == 0 and highest <= LARGEST_LOG:
+            unlogged = block.expm1()
+            unlogged_totals.append(unlogged @ np.ones(genes))
+            unlogged_sums += ones @ unlogged
         block.data **= 2
         squares += ones @ block
     content = b"".join(digest.digest() for digest in digests)
     detected = sum(map(len, totals)) - floor[1]
+    logged = not whole and lowest == 0 and highest <= LARGEST_LOG
     return Scan(
         np.concatenate(finite), undefined, detected, np.concatenate(totals), sums, squares,
         float(lowest), float(highest), negative, whole, content,
+        (np.concatenate(unlogged_totals), unlogged_sums) if logged else None,
     )  # fmt: skip
 
 
@@ -118,6 +132,26 @@ def disagree_in_one_input(one: Scan, other: Scan) -> bool:
         return one.whole != other.whole
     scaled = [found for found in (one, other) if found.kind == "scaled"]
     return all(found.negative > _SCALED_SHARE * genes * len(found.totals) for found in scaled)
+
+
+def level_ratio(one: Scan, other: Scan, *, by_genes: bool) -> float | None:
+    """How many times higher `other` was scaled than `one` before the logarithm, if that is plain.
+
+    It is if each slice's cells all have one total. Otherwise, `by_genes`, most genes must show it.
+    """
+    if not (one.unlogged and other.unlogged):
+        return None
+    totals = [own[own > 0] for own in (one.unlogged[0], other.unlogged[0])]
+    if all(len(own) and np.ptp(np.quantile(own, [0.1, 0.9])) < _EVEN * own.max() for own in totals):
+        ratio = float(np.median(totals[1]) / np.median(totals[0]))
+        return ratio if abs(np.log(ratio)) > np.log(_OTHER_TOTAL) else None
+    both = (one.unlogged[1] > 0) & (other.unlogged[1] > 0)
+    if not by_genes or both.sum() <= _FEW_GENES:
+        return None
+    ratios = other.unlogged[1][both] / one.unlogged[1][both] * len(one.totals) / len(other.totals)
+    low, ratio, high = np.quantile(ratios, [0.25, 0.5, 0.75])
+    plain = abs(np.log(ratio)) > np.log(_OTHER_LEVEL) and not low <= 1 <= high
+    return float(ratio) if plain else None
 
 
 def moments(scans: Sequence[Scan]) -> tuple[Floats, Floats]:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from tpdate_dist.arrays import Bools
 from tpdate_dist.data.cells import placed
-from tpdate_dist.data.gene_names import is_unnamed, name_alike
+from tpdate_dist.data.gene_names import is_unnamed, name_alike, named_differently
 from tpdate_dist.data.panels import filled_with_nan, filled_with_zeros
 from tpdate_dist.data.scan import Scan, scan
 from tpdate_dist.data.source_slice import SourceSlice, by_source
+from tpdate_dist.data.unseen_genes import with_unseen_genes
 from tpdate_dist.errors import InputError
 from tpdate_dist.readers.checks import counted, note, refuse_or_drop, warn
 from tpdate_dist.readers.matrices import Chunk
@@ -22,8 +23,6 @@ from tpdate_dist.settings import Settings
 _NAME_ALIKE = "Name the genes alike in every input's var_names, or in a column of var."
 # Inputs that share less of the largest one's genes than this get a warning, not a note.
 _FEW_SHARED = 0.5
-# So do inputs whose shares of Ensembl ids differ by this much: they name their genes differently.
-_OTHER_NAMING = 0.1
 
 # Calls a function with each tuple of arguments, anywhere, and gives the results in order.
 Each = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Sequence[Any]]
@@ -38,8 +37,9 @@ def read_values(
 ) -> tuple[list[SourceSlice], pd.Index]:
     """The slices with their values and scans, and the genes that were scanned."""
     opened = {own: own.values(settings.features, settings.layer) for own, _ in by_source(slices)}
-    opened = name_alike([s.source for s in slices if not s.held_out], opened)
-    slices = [replace(s, values=opened[s.source]) for s in slices]
+    sources = [s.source for s in slices if not s.held_out]
+    whole = with_unseen_genes(sources, name_alike(sources, opened))
+    slices = [replace(s, source=whole[s.source][0], values=whole[s.source][1]) for s in slices]
     _check_widths(slices)
     slices, genes = _scanned(slices, settings, each)
     _tell_of_unshared(genes, [s for s in slices if not s.held_out])
@@ -48,7 +48,9 @@ def read_values(
         slices, genes = _without(filled, "NaN", slices, genes, settings, each)
         if not settings.keep_zero_genes:
             fitted = [s.scan for s in slices if not s.held_out]
-            filled = [filled_with_zeros(s.scan, fitted) for s in slices]
+            filled = [
+                filled_with_zeros(s.scan, fitted) & (not s.source.lists_only_seen) for s in slices
+            ]
             slices, genes = _without(filled, "without signal", slices, genes, settings, each)
     for source, own in by_source(slices):
         rows = np.concatenate([s.rows[~s.scan.finite] for s in own])
@@ -132,8 +134,8 @@ def _tell_of_unshared(genes: pd.Index, fitted: Sequence[SourceSlice]) -> None:
     )
     largest = max(fitted, key=lambda s: len(s.values.genes))
     names = largest.values.genes.index
-    ids = [np.mean(s.values.genes.index.str.match(r"ENS[A-Z]*G\d")) for s in fitted]
-    if len(genes) < (1 if np.ptp(ids) > _OTHER_NAMING else _FEW_SHARED) * len(names):
+    differently = named_differently([s.values.genes.index for s in fitted])
+    if len(genes) < (1 if differently else _FEW_SHARED) * len(names):
         lost = listing(names[~names.isin(genes)], 3)
         warn(f"{text} Of {largest.source.name}, {lost} are left out. {_NAME_ALIKE}")
     elif len(genes) < len(every):

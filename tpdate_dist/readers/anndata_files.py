@@ -1,9 +1,10 @@
 """AnnData in memory, in h5ad or zarr of any age, or as a table of a SpatialData store."""
 
 import posixpath
+import threading
 import warnings
-from collections.abc import Callable, Container, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,14 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from tpdate_dist.errors import TpdateWarning
 from tpdate_dist.readers.matrices import BandedMatrix, Matrix, StoredMatrix
 from tpdate_dist.readers.source import RAW, Source, gene_columns, in_memory
 from tpdate_dist.readers.stores import open_store
 from tpdate_dist.store import storage
+
+# Python has one list of warning filters, which two threads must not save and restore at once.
+_filters = threading.RLock()
 
 
 def from_memory(
@@ -28,21 +33,24 @@ def from_memory(
     part, key, raw_genes = adata, None, 0 if adata.raw is None else adata.raw.n_vars
     if raw_genes and _asks_for_raw(layer, matrices):
         part, key, raw_genes, matrices = adata.raw, RAW, 0, {}
-    if adata.isbacked and not adata.is_view:
+    # read_lazy names its file too, but its matrix is a Dask array.
+    if adata.isbacked and not adata.is_view and isinstance(adata.obs, pd.DataFrame):
         url = storage.absolute(adata.filename)
         matrices[key] = partial(_stored_matrix, url, "raw/X" if key else "X")
     elif adata.isbacked or part.X is not None:
         matrices[key] = lambda: in_memory(part.X)
+    var = _native(_loaded(part.var))
     return Source(
         name,
         form,
-        _native(adata.obs),
-        gene_columns(part.var_names),
+        _native(_loaded(adata.obs)),
+        gene_columns(var.index),
         matrices,
-        {entry: partial(adata.obsm.__getitem__, entry) for entry in adata.obsm},
+        {entry: partial(_entry, adata.obsm, entry) for entry in adata.obsm},
         adata.uns.get("paired_by"),
-        var=_native(part.var),
+        var=var,
         raw_genes=raw_genes,
+        uns=adata.uns.get,
     )
 
 
@@ -50,36 +58,92 @@ def from_store(url: str, name: str, base: str, layer: str | None) -> Source:
     """The AnnData at the key `base`, which is empty unless it is a table of SpatialData."""
     with open_store(url) as root, _old_formats():
         form = "h5ad" if isinstance(root, h5py.File) else "zarr"
-        group = root[base] if base else root
-        if hasattr(group["obs"], "dtype"):
+        group, key = root[base] if base else root, partial(posixpath.join, base)
+        if hasattr(group["obs"], "dtype") or "var" not in group:
             # Before anndata 0.7 the layout was another, which only its whole-file readers know.
-            return from_memory(_read_legacy(url, root), name, layer, form)
-        key = partial(posixpath.join, base)
+            return from_memory(_read_whole(url, group), name, layer, form)
         matrices: dict[str | None, Callable[[], Matrix]] = {
             own: partial(_stored_matrix, url, key("layers", own))
             for own in _members(group, "layers")
         }
-        if "X" in group and group["X"].attrs.get("encoding-type") != "null":
+        if "X" in group and _text(group["X"], "encoding-type") != "null":
             matrices[None] = partial(_stored_matrix, url, key("X"))
-        var, raw_genes = anndata.io.read_elem(group["var"]), 0
-        if "raw" in group and not hasattr(group["raw"], "dtype") and "var" in group["raw"]:
-            raw_var = anndata.io.read_elem(group["raw"]["var"])
+        var, raw_genes = _frame(group["var"]), 0
+        raw = "raw/" if "raw" in group and not hasattr(group["raw"], "dtype") else "raw."
+        if f"{raw}X" in group:
+            opened = partial(_stored_matrix, url, key(f"{raw}X"))
+            raw_var = _frame(group[f"{raw}var"]) if f"{raw}var" in group else None
+            raw_var = pd.DataFrame(index=range(opened().shape[1])) if raw_var is None else raw_var
             if _asks_for_raw(layer, matrices):
-                var, matrices = raw_var, {RAW: partial(_stored_matrix, url, key("raw", "X"))}
+                var, matrices = raw_var, {RAW: opened}
             else:
                 raw_genes = len(raw_var)
         paired = "uns" in group and "paired_by" in group["uns"]
         return Source(
             name,
             "SpatialData" if base else form,
-            _native(anndata.io.read_elem(group["obs"])),
+            _native(_frame(group["obs"])),
             gene_columns(var.index),
             matrices,
             {e: partial(_element, url, key("obsm", e)) for e in _members(group, "obsm")},
             str(anndata.io.read_elem(group["uns"]["paired_by"])) if paired else None,
             var=_native(var),
             raw_genes=raw_genes,
+            uns=partial(_stored_uns, url, key("uns")),
         )
+
+
+def _loaded(element: Any) -> Any:
+    """The tables of `read_lazy` are xarray's, and its arrays Dask's."""
+    if hasattr(element, "to_memory"):
+        return element.to_memory()
+    return element.compute() if hasattr(element, "compute") else element
+
+
+def _entry(entries: Mapping[str, Any], key: str) -> Any:
+    return _loaded(entries[key])
+
+
+def _text(node: Any, attribute: str) -> str:
+    """R writes an attribute as bytes, or as an array of one."""
+    value = next(iter(np.ravel(node.attrs.get(attribute, ""))), "")
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _frame(node: Any) -> pd.DataFrame:
+    """Without anndata's attributes, a table is read as its columns or as an array of records."""
+    table = anndata.io.read_elem(node)
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, Mapping):
+        levels = table.get("__categories", {})
+        columns = {
+            name: pd.Categorical.from_codes(values, levels[name]) if name in levels else values
+            for name, values in table.items()
+            if np.ndim(values) == 1
+        }
+        index = next((n for n in (_text(node, "_index"), "_index", "index") if n in columns), None)
+    else:
+        columns = {name: table[name] for name in table.dtype.names}
+        index = table.dtype.names[0]
+    frame = pd.DataFrame({name: _decoded(values) for name, values in columns.items()})
+    return frame if index is None else frame.set_index(index).rename_axis(None)
+
+
+def _decoded(values: Any) -> Any:
+    if isinstance(values, np.ndarray) and values.dtype.kind in "SO":
+        return [value.decode() if isinstance(value, bytes) else value for value in values.tolist()]
+    return values
+
+
+def _stored_uns(url: str, uns: str, key: str) -> Any:
+    def read(node: Any) -> Any:
+        if hasattr(node, "dtype"):
+            return anndata.io.read_elem(node)
+        return {name: read(node[name]) for name in node if name != "images"}
+
+    with open_store(url) as root, _old_formats(), suppress(Exception):  # It is only a clue.
+        return read(root[uns][key])
 
 
 def _native(frame: pd.DataFrame) -> pd.DataFrame:
@@ -100,8 +164,8 @@ def _asks_for_raw(layer: str | None, layers: Container[str | None]) -> bool:
 @contextmanager
 def _old_formats() -> Iterator[None]:
     """anndata's remarks on a file's age or repeated names ask nothing of our user."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _filters, warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("default", TpdateWarning)  # of other threads
         yield
 
 
@@ -115,10 +179,12 @@ def _members(group: Any, key: str) -> list[str]:
 
 def _element(url: str, key: str) -> Any:
     with open_store(url) as root, _old_formats():
-        return anndata.io.read_elem(root[key])
+        node = root[key]
+        plain = not hasattr(node, "dtype") and not _text(node, "encoding-type")
+        return _frame(node) if plain and "indptr" not in node else anndata.io.read_elem(node)
 
 
-def _read_legacy(url: str, root: Any) -> anndata.AnnData:
+def _read_whole(url: str, root: Any) -> anndata.AnnData:
     if not isinstance(root, h5py.File):
         return anndata.read_zarr(root)
     fs, path = storage.filesystem(url)
@@ -131,7 +197,9 @@ def _stored_matrix(url: str, key: str) -> Matrix:
         node = root[key]
         if hasattr(node, "dtype"):
             return StoredMatrix(url, key, node.shape, dense=True)
-        layout = node.attrs.get("encoding-type") or node.attrs["h5sparse_format"]
+        layout = _text(node, "encoding-type") or _text(node, "h5sparse_format")
+        if not layout:
+            raise ValueError(f"{key} does not say whether it is stored by rows or by columns")
         cells, genes = map(int, node.attrs["shape" if "shape" in node.attrs else "h5sparse_shape"])
         values = node["data"]
         # zarr reads a lost chunk as zeros, and a sparse matrix stores no chunk of zeros.

@@ -29,7 +29,7 @@ def open_sources(data: Any, settings: Settings) -> list[Source]:
     given = list(data) if several and not hasattr(data, "shape") else [data]
     if not given:
         raise InputError("There is no input. Give an AnnData or a path, or a list of them.")
-    items = [own for item in given for own in _unfolded(item, settings)]
+    items = [own for item in given for own in _unfolded(item, settings, len(given))]
     tables = sum(kind == "text" for _, kind in items)
     if settings.coordinates and len(settings.coordinates) != tables:
         raise InputError(
@@ -48,16 +48,24 @@ def open_sources(data: Any, settings: Settings) -> list[Source]:
         else:
             name, own = os.fspath(item), next(coordinates, None) if kind == "text" else None
             with reading(name):
-                source = replace(_open(name, kind, own, settings), name=name)
+                if kind == "table":
+                    source = replace(spatialdata.read_table(item, settings), name=name)
+                else:
+                    source = replace(_open(name, kind, own, settings), name=name)
         as_it_is = settings.features == "X" and source.unit is None
         sources.append(without_background(source if as_it_is else without_controls(source)))
     _check_choices(sources, settings)
     return sources
 
 
-def _unfolded(item: Any, settings: Settings) -> list[tuple[Any, str]]:
-    """The item with its kind, or each file of a folder of h5ad files."""
+def _unfolded(item: Any, settings: Settings, given: int) -> list[tuple[Any, str]]:
+    """The item with its kind, each file of a folder of h5ad files, or each table of a store."""
     kind = _kind(item)
+    if kind == "store":
+        name, timed = os.fspath(item), len(settings.times) > given
+        if tables := {t.key: t for t in spatialdata.tables_as_inputs(name, settings, timed=timed)}:
+            keys = folders.in_order(name, [*tables], "table", timed) if len(tables) > 1 else tables
+            return [(tables[key], "table") for key in keys]
     if kind == "folder" and (files := folders.h5ad_files(os.fspath(item), bool(settings.times))):
         return [(file, _kind(file)) for file in files]
     return [(item, kind)]

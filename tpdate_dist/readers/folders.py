@@ -80,10 +80,15 @@ def h5ad_files(name: str, timed: bool) -> list[str]:
     files = [file for file in folder.matches(".h5ad") if not file.endswith(".gz")]
     if not files or any(folder.matches(*platform.counts) for platform in PLATFORMS):
         return []
-    ordered = sorted(files, key=_by_numbers)
+    return in_order(name, files, "file", timed)
+
+
+def in_order(name: str, paths: list[str], noun: str, timed: bool) -> list[str]:
+    """The inputs that `name` holds, by the numbers in their names. The user is told the order."""
+    ordered = sorted(paths, key=_by_numbers)
     names = listing(map(posixpath.basename, ordered))
-    text = f"{name} is read as {counted(len(files), 'file')}, in the order {names}."
-    if timed and ordered != files:
+    text = f"{name} is read as {counted(len(paths), noun)}, in the order {names}."
+    if timed and ordered != sorted(paths):
         warn(f"{text} --times follows that order, which is not the alphabet's.")
     else:
         note(text)

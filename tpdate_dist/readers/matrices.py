@@ -101,6 +101,24 @@ class BandedMatrix:
 
 
 @dataclass(frozen=True)
+class PaddedMatrix:
+    """A matrix with so many further columns of `zeros`."""
+
+    matrix: Matrix
+    zeros: int
+    dense: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1] + self.zeros
+
+    def read(self, rows: Ints) -> sparse.csr_array:
+        block = self.matrix.read(rows)
+        block.resize((len(rows), self.shape[1]))
+        return block
+
+
+@dataclass(frozen=True)
 class Chunk:
     """Some rows of a matrix. `columns` has the matrix's column for each gene, or -1 for none."""
 

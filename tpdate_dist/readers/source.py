@@ -56,6 +56,8 @@ class Source:
     unit: Unit | None = None
     bin_size: int | str | None = None  # as --bin-size would name it, where there is a choice
     left_out: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # rows that are no cells
+    lists_only_seen: bool = False  # so that a gene which it does not name was measured, as 0
+    uns: Callable[[str], Any] = field(default=lambda key: None)  # an entry, without any images
 
     def column(self, key: str, remedy: str) -> pd.Series:
         if key not in self.obs:

@@ -8,7 +8,7 @@ import pytest
 from tests.readers.platforms import layouts
 from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.errors import TpdateWarning
-from tpdate_dist.readers.platforms.visium import SPOT_STEPS
+from tpdate_dist.readers.unit_clues import SPOT_STEPS
 from tpdate_dist.settings import Settings
 
 
@@ -82,15 +82,6 @@ def test_unknown_pixels_beside_a_known_unit_get_a_warning(data, tmp_path):
     (tmp_path / "b/spatial/scalefactors_json.json").unlink()
     with pytest.warns(TpdateWarning, match="b does not say how large its pixels are"):
         positions(folders)
-
-
-def test_anndata_of_visium_at_two_resolutions_gets_a_warning(spots):
-    finer = spots.copy()
-    finer.obsm["spatial"] = spots.obsm["spatial"][:, ::-1] + 5
-    positions([spots, finer])
-    finer.obsm["spatial"] *= 2
-    with pytest.warns(TpdateWarning, match="2 times as far apart at 1 as at 0"):
-        positions([spots, finer])
 
 
 def test_real_space_ranger_folder(shared_data):

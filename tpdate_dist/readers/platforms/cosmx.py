@@ -13,6 +13,7 @@ from tpdate_dist.readers.platforms.cell_tables import lost_cells, read_wide
 from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.platforms.long_text import LongText
 from tpdate_dist.readers.source import MICROMETRE, Source, Unit
+from tpdate_dist.readers.unit_clues import cosmx_pixel
 from tpdate_dist.settings import Settings
 
 COUNTS = ("exprMat_file.csv",)
@@ -56,10 +57,9 @@ def read(folder: Folder, settings: Settings) -> Source:
 
 
 def _pixel_size(cells: pd.DataFrame, folder: Folder) -> float | None:
-    """In micrometres, from what is given in both units. It differs between instruments."""
-    areas = cells.filter(["Area.um2", "Area"]).select_dtypes("number").dropna()
-    if areas.shape[1] == 2 and (areas.sum() > 0).all():
-        return float(np.sqrt(areas["Area.um2"].sum() / areas["Area"].sum()))
+    """In micrometres, from what is given in both units."""
+    if size := cosmx_pixel(cells):
+        return size
     if not (file := folder.find(COMPANIONS[1])):
         return None
     text = LongText(file, [])

@@ -41,7 +41,7 @@ def _read_bins(name: str, levels: Any, settings: Settings) -> Source:
     least, most = (np.array([_number(finest, end + a) for a in "XY"]) for end in ("min", "max"))
     # Most versions count places from (minX, minY). Some have added it, so that it would not fit.
     from_least = np.any(corners + size <= least) or np.all(corners + least <= most)
-    chip = Chip(name, least * from_least, _pitch(finest))
+    chip = Chip(name, least * from_least, _pitch(name, finest))
     return stereo_bins.bins_source(chip, spool, corners, size, _genes(genes), settings)
 
 
@@ -59,7 +59,10 @@ def _read_cells(name: str, root: Any, settings: Settings) -> Source:
     names = pd.Index(np.asarray(cells.get("id", rows)).astype(str), dtype=object)
     counts = stereo_bins.named(name, Spool(entries()), rows, names, genes)
     offset = np.array([_number(root.attrs, key) for key in ("offsetX", "offsetY")])
-    chip, places = Chip(name, offset, _pitch(root.attrs)), cells[["x", "y"]].to_numpy(np.float64)
+    chip, places = (
+        Chip(name, offset, _pitch(name, root.attrs)),
+        cells[["x", "y"]].to_numpy(np.float64),
+    )
     return chip.source("cells", counts, places, cells.drop(columns="offset"), settings)
 
 
@@ -87,6 +90,6 @@ def _number(attributes: Any, key: str) -> float:
     return float(np.ravel(attributes.get(key, 0))[0])
 
 
-def _pitch(attributes: Any) -> float:
+def _pitch(name: str, attributes: Any) -> float:
     """`resolution` is in nanometres, and 0 if the chip was not known."""
-    return _number(attributes, "resolution") / 1000 or stereo_bins.PITCH
+    return _number(attributes, "resolution") / 1000 or stereo_bins.pitch_of(name)

@@ -42,7 +42,8 @@ def read(name: str, settings: Settings) -> Source:
     facts = dict(line.lstrip("#").partition("=")[::2] for line in text.above)
     with reading(name):
         offset = np.array([float(facts.get(f"Offset{axis}", 0)) for axis in "XY"])
-    chip, genes = Chip(name, offset, stereo_bins.PITCH), _Codes()
+    serial = facts.get("Stereo-seqChip") or facts.get("StereoChip", "")
+    chip, genes = Chip(name, offset, stereo_bins.pitch_of(name, serial.strip())), _Codes()
     cell = next((column for column in _CELL if column in text.columns), None)
     if cell and settings.bin_size in (None, "cells"):
         return _read_cells(chip, text, cell, settings)

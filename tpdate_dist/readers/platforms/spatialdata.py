@@ -1,7 +1,8 @@
 """A SpatialData store: one table, whose rows may lie where its shapes or points do."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import anndata
@@ -15,13 +16,51 @@ from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.platforms.spatialdata_elements import read_centres
 from tpdate_dist.readers.platforms.transformations import transform
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import listing, open_store
+from tpdate_dist.readers.stores import GROUP_MARKERS, listing, open_store, reading
 from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 
 _KEYS = ("region_key", "instance_key")
 # An element's transformation into each coordinate system.
 Systems = Mapping[str, Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """One table of a store, as an input of its own."""
+
+    store: str
+    key: str  # such as tables/cells
+
+    def __fspath__(self) -> str:
+        return storage.join(self.store, self.key)
+
+
+def tables_as_inputs(name: str, settings: Settings, *, timed: bool) -> list[Table]:
+    """The table whose path this is, or each of a store's several, if they are different slices.
+
+    They are so if --times has a value for each, which is `timed`, or if they have other times.
+    """
+    if found := re.fullmatch(r"(.+)[/\\](tables[/\\][^/\\]+)/?", name):
+        markers = (storage.join(storage.absolute(found[1]), file) for file in GROUP_MARKERS)
+        if any(map(storage.exists, markers)):
+            return [Table(found[1], found[2].replace("\\", "/"))]
+    with reading(name), open_store(url := storage.absolute(name)) as root:
+        keys = list(root["tables"].keys()) if "tables" in root and "obs" not in root else []
+    if len(keys) < 2 or settings.table is not None or (settings.times and not timed):
+        return []
+    tables = [Table(name, f"tables/{key}") for key in keys]
+    if timed:
+        return tables
+    with reading(name):
+        columns = (from_store(url, name, t.key, None).obs.get(settings.time_key) for t in tables)
+        times = [frozenset(() if own is None else map(str, own.unique())) for own in columns]
+    # Tables that all have the same times are other views of the same cells, such as sizes of bin.
+    return tables if all(times) and (len(set(times)) > 1 or settings.sample_key) else []
+
+
+def read_table(table: Table, settings: Settings) -> Source:
+    return read(table.store, replace(settings, table=table.key.partition("/")[2]))
 
 
 def read(name: str, settings: Settings) -> Source:
@@ -70,7 +109,9 @@ def _table_key(root: Any, name: str, table: str | None) -> str:
     if table not in tables and (table is not None or len(tables) > 1):
         problem = f"{len(tables)} tables" if table is None else f"no table {table!r}"
         raise InputError(
-            f"{name} has {problem}. Its tables: {listing(tables)}. Name one with --table."
+            f"{name} has {problem}. Its tables: {listing(tables)}. Name one with --table. If "
+            "each is a slice, give --times a value for each, name their column of times with "
+            f"--time-key, or give their paths, such as {storage.join(name, folder, tables[0])}."
         )
     return f"{folder}/{table or tables[0]}"
 

@@ -1,5 +1,7 @@
 """Stereo-seq's counts, which are given for each DNA nanoball (DNB), summed into square bins."""
 
+import posixpath
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -19,6 +21,15 @@ from tpdate_dist.settings import Settings
 DEFAULT_BIN = 50
 # Micrometres from one DNB to the next, where a file does not say.
 PITCH = 0.5
+# Early chips have other pitches, which the vendor's tools tell by how the serial number begins.
+_EARLY_CHIPS = {
+    0.6: "FP1",
+    0.7: "DP40|E1|G1",
+    0.715: "DP84|F3|K2|S2|V3|[UWX]|V(?!1)",
+    0.8: "F1|V1",
+    0.85: "DP8(?!4)",
+    0.9: "CL1|N1|S1",
+}
 # A bin's two numbers, each from -_HALF to _HALF, make one key.
 _HALF = 1 << 30
 
@@ -46,7 +57,15 @@ class Chip:
         obs = obs.assign(x=places[:, 0], y=places[:, 1])
         form = "Stereo-seq, cells" if size == "cells" else f"Stereo-seq, bin {size}"
         source = counts.source(form, obs, places * self.pitch, MICROMETRE, self.file, settings)
-        return replace(source, bin_size=size)
+        return replace(source, bin_size=size, lists_only_seen=True)
+
+
+def pitch_of(file: str, serial: str = "") -> float:
+    """By the chip's serial number, with which the vendor also begins a file's name."""
+    # A name must look more like a serial number: S120240101.gem is a sample and its date.
+    name, rest = (serial, r"\d{4}") if serial else (posixpath.basename(file), r"\d{7,}[TB][LR]")
+    found = (size for size, start in _EARLY_CHIPS.items() if re.match(f"(?:{start}){rest}", name))
+    return next(found, PITCH)
 
 
 def bin_size(file: str, stored: list[int], settings: Settings) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """Space Ranger's spots of Visium, or its square bins of one size of Visium HD."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from tpdate_dist.readers.platforms.folder import Folder, read_json
 from tpdate_dist.readers.source import MICROMETRE, Source, Unit
 from tpdate_dist.readers.stores import listing, reading
 from tpdate_dist.readers.tables import read_fields
+from tpdate_dist.readers.unit_clues import SPOT_DIAMETER, SPOT_STEPS, grid_steps, pitch
 from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 
@@ -27,12 +27,6 @@ COMPANIONS = (*_POSITIONS, "spatial", "matrix.mtx")
 _COLUMNS = ["in_tissue", "array_row", "array_col", "pxl_row_in_fullres", "pxl_col_in_fullres"]
 _AXES = ["pxl_col_in_fullres", "pxl_row_in_fullres"]
 _FACTORS = "scalefactors_json.json"
-# Spots lie 100 µm apart on a hexagonal grid, whose columns and rows have these steps.
-SPOT_STEPS = (50.0, 50 * 3**0.5)
-# What spot_diameter_fullres stands for. It is drawn larger than the 55 µm that capture.
-_SPOT_DIAMETER = 65.0
-# Rounding to pixels and the slide's tilt move a spot by less than this share of a step.
-_OFF_GRID = 0.1
 
 
 def read(folder: Folder, settings: Settings, *, high_definition: bool = False) -> Source:
@@ -42,19 +36,18 @@ def read(folder: Folder, settings: Settings, *, high_definition: bool = False) -
     as_text = _PARQUET not in file.rpartition("/")[2]
     obs = _from_text(file, counts) if as_text else _from_parquet(file, counts)
     high_definition |= not as_text
-    # The barcodes of bins are like s_008um_00301_00321-1.
-    named = re.match(r"s_(\d+)um_", counts.cells[0]) if len(counts.cells) else None
-    steps = (float(named[1]),) * 2 if named else SPOT_STEPS
+    named = grid_steps(counts.cells)
+    steps = named or SPOT_STEPS
     size = scale_factor(spatial, "microns_per_pixel") or pitch(obs, obs[_AXES].to_numpy(), steps)
     if not size and (diameter := scale_factor(spatial, "spot_diameter_fullres")):
         across = steps[0] if named else scale_factor(spatial, "bin_size_um")
-        size = (across or _SPOT_DIAMETER) / diameter
+        size = (across or SPOT_DIAMETER) / diameter
     if not high_definition:
         unit = Unit("pixels", size)
         return counts.source("Space Ranger", obs, obs[_AXES], unit, file, settings)
-    form = f"Visium HD, {int(named[1])} µm bins" if named else "Visium HD, bins"
+    form = f"Visium HD, {int(named[0])} µm bins" if named else "Visium HD, bins"
     source = counts.source(form, obs, *in_micrometres(obs[_AXES], size, spatial), file, settings)
-    return replace(source, bin_size=int(named[1]) if named else settings.bin_size)
+    return replace(source, bin_size=int(named[0]) if named else settings.bin_size)
 
 
 def spatial_folder(folder: Folder) -> Folder:
@@ -83,21 +76,6 @@ def in_micrometres(pixels: Floats, size: float | None, spatial: Folder) -> tuple
         "pixels. Copy that file there, unless all slices were imaged at one resolution."
     )
     return pixels, Unit("pixels", None)
-
-
-def pitch(obs: pd.DataFrame, positions: Floats, steps: tuple[float, ...]) -> float | None:
-    """The micrometres in a unit of `positions`, if they lie on the grid that `obs` numbers."""
-    grid = obs[["array_col", "array_row"]].to_numpy(np.float64) * steps
-    if len(grid) < 4 or not (np.isfinite(grid).all() and np.isfinite(positions).all()):
-        return None
-    grid, positions = grid - grid.mean(axis=0), positions - positions.mean(axis=0)
-    # Procrustes: the turn or mirroring, and the factor, that take the positions to the grid.
-    left, stretches, right = np.linalg.svd(positions.T @ grid)
-    if not stretches[-1] > 0:
-        return None
-    size = stretches.sum() / np.sum(positions**2)
-    misses = np.linalg.norm(size * positions @ left @ right - grid, axis=1)
-    return float(size) if np.sqrt(np.mean(misses**2)) < _OFF_GRID * min(steps) else None
 
 
 def _from_parquet(file: str, counts: Counts) -> pd.DataFrame:
