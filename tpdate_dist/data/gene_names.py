@@ -83,7 +83,7 @@ def _sorted_by_ids(
     result, known, taken = dict(values), dict[str, str](), set[str]()
     for source in dict.fromkeys([*fitted, *values]):
         genes, namings = values[source].genes, _namings(source, values[source], ids=True)
-        links, names = {}, set(genes.index)
+        links, names = dict[str, str](), set(genes.index)
         for naming in namings:
             found = {own: known[key] for key, own in naming.items() if key in known}
             agreed = [own == other for own, other in found.items() if own in taken]
