@@ -48,17 +48,23 @@ def parts(clean):
     return [clean[start : start + 40].copy() for start in (0, 40, 80)]
 
 
+def through_pickle(units, progress=None, sizes=None):
+    """Run units one after another, each as a copy. `sizes` gathers the bytes of those."""
+    for unit in units:
+        sent = pickle.dumps(unit.call)
+        if sizes is not None:
+            sizes.append(len(sent))
+        yield pickle.loads(sent)(*through_pickle(unit.after, progress, sizes))
+
+
 @pytest.fixture
 def prepared(tmp_path):
-    """Prepare any input. Tasks get their arguments through pickle, as they do on a cluster."""
+    """Prepare any input. Units go through pickle, as they do on a cluster."""
     folders = (str(tmp_path / f"slices{n}") for n in count())
-
-    def map_tasks(task, arguments):
-        return [task(*pickle.loads(pickle.dumps(args))) for args in arguments]
 
     def run(data, **options):
         settings, url = Settings(**options), next(folders)
-        prepare(open_inputs(data, settings), settings, url, map_tasks)
+        prepare(open_inputs(data, settings), settings, url, through_pickle)
         return Slices(url)
 
     return run

@@ -35,6 +35,7 @@ def s3(tmp_path_factory):
                 "AWS_ACCESS_KEY_ID": "a",
                 "AWS_SECRET_ACCESS_KEY": "b",
                 "AWS_EC2_METADATA_DISABLED": "true",
+                "TPDATE_TEST_S3_LOG": str(log),
             }
         finally:
             server.kill()

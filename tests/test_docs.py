@@ -84,7 +84,7 @@ def test_the_site_has_no_broken_link_and_a_reference_made_from_the_code(tmp_path
     assert "<code>--from {both,earlier,later}</code>" in commands
     rows = dict(re.findall(r"<tr>\s*<td><code>(\w+)</code>(.*?)</tr>", settings, re.S))
     assert set(rows) == {field.name for field in fields(Settings)}
-    assert f"(default: {Settings().batch_size})" in rows["batch_size"]
+    assert f"(default: {Settings().n_pcs})" in rows["n_pcs"]
     assert "<code>--flip T=yes|no...</code>" in rows["flip"]
 
 

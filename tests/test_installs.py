@@ -58,10 +58,10 @@ def test_under_uv_run_the_embedded_ray_uploads_nothing(tmp_path):
         sparse.truncate(1 << 30)  # Above Ray's limit for an upload.
     code = """
 import os
-from tpdate_dist.cluster.engine import open_engine
+from tpdate_dist.cluster.engine import Unit, open_engine
 from tpdate_dist.settings import Settings
 with open_engine(Settings(engine="ray", workers=1), 0) as engine:
-    print(*engine.map(os.getcwd, [()]))
+    print(*engine.run([Unit("test", "a call", os.getcwd)]))
 """
     command = [uv.find_uv_bin(), "run", "--no-project", "--offline", "--no-cache"]
     command += ["--python", sys.executable, "python", "-c", code]

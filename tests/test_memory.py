@@ -3,7 +3,7 @@ import json
 import pytest
 
 from tpdate_dist.cli import main
-from tpdate_dist.pipeline import memory
+from tpdate_dist.cluster import machine
 
 
 @pytest.fixture(scope="module")
@@ -32,22 +32,40 @@ def test_inspect_says_what_would_be_read(slices, capsys):
 
 
 def test_the_estimate_grows_with_edges_and_workers(slices, capsys):
-    def need(*options):
+    def need(*options, key="here"):
         found = json.loads(inspect(capsys, slices, "--features", "X", "--json", *options))
-        return found["memory_gb"]["here"]
+        return found["memory_gb"][key]
 
     assert need() < need("--neighbours", "1000")
-    assert (
-        need()
-        < need("--engine", "ray", "--workers", "2")
-        < need("--engine", "ray", "--workers", "4")
-    )
+    on_ray = [need("--engine", "ray", "--workers", str(n), key="one_node") for n in (2, 4)]
+    assert need() < on_ray[0] < on_ray[1]
+
+
+def test_inspect_gives_the_plan_that_a_fit_then_follows(slices, tmp_path, capsys):
+    options = [
+        slices,
+        "--features",
+        "X",
+        "--engine",
+        "local",
+        "--workers",
+        "2",
+        "--steps",
+        "2",
+        "--json",
+    ]
+    plan = {own["stage"]: own for own in json.loads(inspect(capsys, *options))["plan"]["stages"]}
+    assert (plan["couple"]["units"], plan["train"]["units"]) == (2, 2)
+    assert main(["fit", *options, "--out", str(tmp_path), "--tracking-uri", "none"]) == 0
+    ran = json.loads(capsys.readouterr().out)["ran"]
+    assert {stage: ran[stage]["width"] for stage in plan} == {s: plan[s]["width"] for s in plan}
+    assert ran["couple"]["cpus"] == plan["couple"]["at_once"]
+    assert (ran["train"]["steps"], ran["train"]["batch_size"]) == (2, 256)
+    assert "Plan for 64 free CPUs of Ray" in inspect(capsys, *options[:3], "--workers", "64")
 
 
 def test_a_fit_beyond_the_containers_limit_is_refused(slices, tmp_path, monkeypatch, capsys):
-    limit = tmp_path / "memory.max"
-    limit.write_text("500000000\n")
-    monkeypatch.setattr(memory, "_CGROUP_LIMITS", (str(limit),))
+    monkeypatch.setattr(machine, "total_memory", lambda: 500_000_000)
     assert main(["fit", slices, "--features", "X", "--out", str(tmp_path / "run")]) == 2
     message = capsys.readouterr().err
     assert "the machine has 0.5 GB" in message

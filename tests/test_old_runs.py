@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import tpdate_dist as tpd
-from tpdate_dist.cluster.training import launch
+from tpdate_dist.pipeline import train
 from tpdate_dist.store.manifest import COMPARISON, RUN, SWEEP
 
 FORMATS = Path(__file__).parent / "old_runs"
@@ -89,13 +89,14 @@ def test_a_stored_comparison_keeps_its_fits_and_is_scored_again(version, tmp_pat
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_folder_begun_in_format_1_goes_on_training_as_that_did(version, tmp_path, monkeypatch):
     """Also once a fit has raised its version."""
-    jobs, train_flow = [], launch.train_flow
+    jobs, network_units = [], train.network_units
 
-    def briefly(engine, job, progress):
+    def briefly(stage, engine, job, *more, **named):
         jobs.append(job)
-        return train_flow(engine, replace(job, options=replace(job.options, steps=2)), progress)
+        short = replace(job, options=replace(job.options, steps=2))
+        return network_units(stage, engine, short, *more, **named)
 
-    monkeypatch.setattr(launch, "train_flow", briefly)
+    monkeypatch.setattr(train, "network_units", briefly)
     options = stored("format", version, tmp_path)[0] | {"steps": None, "hold_out": ()}
     for eta in (1, 2):
         tpd.fit(FORMATS / "slices.h5ad", eta=eta, **options)

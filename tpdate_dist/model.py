@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -19,17 +20,17 @@ from tpdate_dist.evaluation.verdict import verdict
 from tpdate_dist.messages import methods_in_python, reworded, showing_notes
 from tpdate_dist.options import as_list
 from tpdate_dist.pipeline.align import read_maps
-from tpdate_dist.pipeline.bars import progress_bars
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.save import save
 from tpdate_dist.prediction import lineage
 from tpdate_dist.prediction.alignment import align_points, alignment_table
 from tpdate_dist.prediction.moment import locate, measured_index
-from tpdate_dist.prediction.predict import Contents, follow, note_no_genes, predict
+from tpdate_dist.prediction.predict import Contents, follow, note_no_genes
+from tpdate_dist.prediction.sections import predict_whole
 from tpdate_dist.prediction.subset import chosen_rows
-from tpdate_dist.prediction.volume import write_volume
+from tpdate_dist.prediction.volume import volume_sections
 from tpdate_dist.report import summary
-from tpdate_dist.settings import Time
+from tpdate_dist.settings import Settings, Time
 from tpdate_dist.store import storage
 
 if TYPE_CHECKING:
@@ -150,6 +151,9 @@ class Model:
         velocity: bool = False,
         label_key: str | Sequence[str] | None = None,
         texture: bool = True,
+        engine: str = "auto",
+        address: str | None = None,
+        workers: int | None = None,
     ) -> AnnData:
         """The tissue at one time or several. It has genes only with `counts` or `genes`.
 
@@ -173,6 +177,8 @@ class Model:
             Give the slice a fine pattern like a measured one's, which is plausible and not
             measured. False gives the even mix of both neighbours: the best guess of a region's
             mean.
+        engine, address, workers
+            Where to compute, as in `fit`. The result is the same.
 
         Returns
         -------
@@ -197,7 +203,10 @@ class Model:
         >>> series = model.predict([3, 4], source="earlier", velocity=True)
         """
         contents = Contents(counts, genes, velocity, label_key, texture)
-        return self._noting_no_genes(predict(self._run, as_list(time), contents, source))
+        where = self._where(engine, address, workers)
+        return self._noting_no_genes(
+            predict_whole(self._run, as_list(time), contents, source, where)
+        )
 
     def volume(
         self,
@@ -209,8 +218,11 @@ class Model:
         genes: bool = False,
         label_key: str | Sequence[str] | None = None,
         texture: bool = True,
+        engine: str = "auto",
+        address: str | None = None,
+        workers: int | None = None,
     ) -> str:
-        """Write a section at every `step` of depth to one AnnData, one section at a time.
+        """Write a section at every `step` of depth to one AnnData. The same call resumes.
 
         Parameters
         ----------
@@ -221,7 +233,7 @@ class Model:
             `depth_scale` in `obsm["spatial"]`.
         depth_scale : float, optional
             From units of depth to those of x and y, such as 1000 for mm against µm: by default 1.
-        counts, genes, label_key, texture
+        counts, genes, label_key, texture, engine, address, workers
             As in `predict`.
 
         Returns
@@ -234,10 +246,11 @@ class Model:
         >>> model.volume(2, "volume.zarr", depth_scale=10, counts=True)
         """
         run, contents = self._run, Contents(counts, genes, False, label_key, texture)
-        with progress_bars(run.settings.quiet) as progress, showing_notes(not run.settings.quiet):
-            return write_volume(
-                run, step, out, contents, depth_scale=depth_scale, progress=progress
-            ).out
+        with showing_notes(not run.settings.quiet):
+            where = self._where(engine, address, workers)
+            sections = volume_sections(run, step, out, contents, depth_scale)
+            sections.write(where)
+        return sections.out
 
     def coupling(self, earlier: Time, later: Time) -> csr_array:
         """The plan between two neighbouring fitted slices.
@@ -434,6 +447,9 @@ class Model:
         methods: Sequence[str] | None = None,
         metrics: Sequence[str] | None = None,
         tracking_uri: str | None = None,
+        engine: str = "auto",
+        address: str | None = None,
+        workers: int | None = None,
     ) -> pd.DataFrame:
         """Score the model and the baselines on the slices of `hold_out`, and give the verdict.
 
@@ -448,6 +464,8 @@ class Model:
             The scores to compute, such as "discrepancy": by default all.
         tracking_uri : str, optional
             The MLflow store, or "none": by default the fit's.
+        engine, address, workers
+            As in `predict`.
 
         Returns
         -------
@@ -463,14 +481,8 @@ class Model:
         >>> print(scores.attrs["verdict"][0])
         """
         run = self._run
-        with progress_bars(run.settings.quiet) as progress:
-            scores = evaluate(
-                run,
-                methods=methods,
-                metrics=metrics,
-                tracking_uri=tracking_uri or self._tracking_uri,
-                progress=progress,
-            ).scores
+        where = self._where(engine, address, workers, tracking_uri or self._tracking_uri)
+        scores = evaluate(run, where, methods=methods, metrics=metrics).scores
         table = pd.DataFrame(scores)
         table = table.astype(
             {name: float for name in table if name not in ("method", "cells_scored")}
@@ -478,7 +490,13 @@ class Model:
         return summary.with_verdict(table, map(reworded, verdict(run, scores)))
 
     def report(
-        self, out: str | os.PathLike[str] | None = None, *, genes: Sequence[str] | None = None
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        genes: Sequence[str] | None = None,
+        engine: str = "auto",
+        address: str | None = None,
+        workers: int | None = None,
     ) -> str:
         """Write the verdict and the figures as one HTML file, which needs no network.
 
@@ -488,6 +506,8 @@ class Model:
             Ending in .html: by default report.html in the run folder.
         genes : list of str, optional
             To colour by: by default the 20 most variable.
+        engine, address, workers
+            As in `predict`.
 
         Returns
         -------
@@ -500,7 +520,8 @@ class Model:
         """
         from tpdate_dist.report.write import write_report
 
-        return write_report(self._run.root, None if out is None else os.fspath(out), genes=genes)
+        where = replace(self._where(engine, address, workers), quiet=True)
+        return write_report(self._run.root, out, genes=genes, settings=where)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Copy the run to a new or empty folder.
@@ -524,6 +545,14 @@ class Model:
                 "loaded. Load it again."
             )
         return self._loaded
+
+    def _where(
+        self, engine: str, address: str | None, workers: int | None, tracking_uri: str | None = None
+    ) -> Settings:
+        quiet = self._loaded.settings.quiet
+        return Settings(
+            engine=engine, address=address, workers=workers, tracking_uri=tracking_uri, quiet=quiet
+        )
 
     def _noting_no_genes(self, cells: AnnData) -> AnnData:
         if cells.X is None and not self._told_of_genes:

@@ -1,11 +1,10 @@
 """How long computations say where they are, without knowing who listens."""
 
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-_NEARLY = 0.999
+NEARLY = 0.999
 
 
 @dataclass(frozen=True)
@@ -13,6 +12,7 @@ class Update:
     """`done` of about `total` units of `stage` are finished; `values` are its latest figures.
 
     `even` says that the units take about equally long, so that the time left can be estimated.
+    The stage is `behind` while an earlier one, which it overlaps, is still running.
     """
 
     stage: str
@@ -20,6 +20,7 @@ class Update:
     total: float
     values: Mapping[str, float] = field(default_factory=dict)
     even: bool = False
+    behind: bool = False
 
 
 Progress = Callable[[Update], None]
@@ -37,21 +38,18 @@ def whole_stage(progress: Progress, stage: str) -> Iterator[Progress]:
     def listener(update: Update) -> None:
         nonlocal last
         last = replace(update, stage=stage)
-        progress(replace(last, done=min(update.done, _NEARLY * update.total)))
+        progress(replace(last, done=min(update.done, NEARLY * update.total)))
 
     progress(last)
     yield listener
     progress(replace(last, done=last.total))
 
 
-class Tally:
-    """Joins the progress of equal parts of a stage, which begin with the shares `done`."""
+def stretch(progress: Progress, start: float, stop: float) -> Progress:
+    """A listener for the part of a stage that takes it from the share `start` to `stop`."""
 
-    def __init__(self, progress: Progress, done: Sequence[float]) -> None:
-        self._progress, self._shares, self._lock = progress, list(done), threading.Lock()
+    def listener(update: Update) -> None:
+        share = start + (stop - start) * update.done / update.total
+        progress(replace(update, done=min(share, NEARLY), total=1))
 
-    def update(self, part: int, update: Update) -> None:
-        with self._lock:
-            self._shares[part] = max(self._shares[part], update.done / update.total)
-            total = update.total * len(self._shares)
-            self._progress(replace(update, done=update.total * sum(self._shares), total=total))
+    return listener

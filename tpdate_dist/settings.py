@@ -14,7 +14,7 @@ METHODS = ("tpdate", "ot-cfm", "gw-cfm", "fgw-cfm", "qot-straight")
 # The methods that couple by the action of the Lagrangian. They differ only in their paths.
 QOT_METHODS = ("tpdate", "qot-straight")
 FLOWS = ("pair", "interaction")
-STEPS, PAPER_STEPS = 1000, 3000
+STEPS, PAPER_STEPS, BATCH_SIZE = 1000, 3000, 256
 # At their defaults these are left out of fingerprints, so that older folders still resume.
 _AFTER_FORMAT_1 = ("axis", "sample_key", "overlap", "deform")
 
@@ -149,7 +149,13 @@ class Settings:
         f"training steps of each interval's network (default: {STEPS}; "
         f"the preset has one network for all, and {PAPER_STEPS})",
     )
-    batch_size: int = option(256, kinds.COUNT, "train", "pairs in a step, over all workers")
+    batch_size: int | None = option(
+        None,
+        kinds.COUNT,
+        "train",
+        f"pairs in a step, over all workers (default: {BATCH_SIZE}; if the steps are not given "
+        "either, several workers of one network take so many each, in fewer steps)",
+    )
     flow: tuple[str, ...] = option(
         (), kinds.choices(*FLOWS), "train", "fields to learn besides the particle field"
     )
@@ -163,7 +169,7 @@ class Settings:
 
     engine: str = option("auto", kinds.choice("auto", "local", "ray"), None, "where to compute")
     address: str | None = option(None, kinds.TEXT, None, "address of a running Ray cluster")
-    workers: int | None = option(None, kinds.COUNT, None, "threads, or CPUs of Ray, to compute on")
+    workers: int | None = option(None, kinds.COUNT, None, "the most CPUs to compute on at once")
     device: str = option("auto", kinds.choice("auto", "cpu", "cuda"), None, "where to train")
     chunk_cells: int = option(4096, kinds.COUNT, None, "cells read at a time while preparing")
     tracking_uri: str | None = option(
@@ -221,9 +227,20 @@ class Settings:
         """`steps`, or its default."""
         return self.steps or (PAPER_STEPS if self.preset == "paper" else STEPS)
 
+    @property
+    def scalable(self) -> bool:
+        """Whether the planner may trade steps for a larger batch, as neither is given."""
+        return self.steps is None and self.batch_size is None and self.preset != "paper"
+
     def with_steps(self, *, format_1: bool = False) -> Self:
         """As they are kept. A folder of `format_1` resumes with the default that it began with."""
-        return replace(self, steps=self.steps or PAPER_STEPS if format_1 else self.training_steps)
+        steps = self.steps or PAPER_STEPS if format_1 else self.training_steps
+        return replace(self, steps=steps, batch_size=self.batch_size or BATCH_SIZE)
+
+    def without_code(self) -> Self:
+        """With only the names of a user's code, for a worker that has no need to import it."""
+        named = self.to_json()
+        return replace(self, lagrangian=named["lagrangian"], self_driven=named["self_driven"])
 
     @property
     def own_frames(self) -> bool:

@@ -1,6 +1,7 @@
 """How many threads the running piece of work may use, and keeping libraries within that."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -27,11 +28,11 @@ def limited(threads: int) -> Iterator[None]:
     global _holders
     with _lock:
         if not _holders:
-            _blas_limit.enter_context(_one_thread("blas"))
+            _blas_limit.enter_context(_limit("blas", 1))
         _holders += 1
     token = _allowed.set(threads)
     try:
-        with _one_thread("openmp"):
+        with openmp(1):
             yield
     finally:
         _allowed.reset(token)
@@ -59,9 +60,15 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
 
 def _alone() -> None:
     _allowed.set(1)
-    _one_thread("openmp")
+    openmp(1)
 
 
-def _one_thread(kind: str) -> Any:
-    """Limit the loaded libraries of this kind, and leave the others alone on restoring."""
-    return ThreadpoolController().select(user_api=kind).limit(limits=1)
+def openmp(threads: int) -> Any:
+    """Limit this thread's OpenMP, in the libraries that are loaded by now. `with` undoes it."""
+    if count := getattr(sys.modules.get("torch"), "get_num_threads", None):
+        count()  # Torch sets its own number in a thread at its first use there.
+    return _limit("openmp", threads)
+
+
+def _limit(kind: str, threads: int) -> Any:
+    return ThreadpoolController().select(user_api=kind).limit(limits=threads)

@@ -7,7 +7,9 @@ import warnings
 import pytest
 import torch
 
-from tpdate_dist.cluster.engine import Engine, choose_engine, open_engine
+from tests.cluster.running import call_each
+from tpdate_dist.cluster import machine
+from tpdate_dist.cluster.engine import MOST_WORKERS, Engine, choose_engine, open_engine
 from tpdate_dist.errors import InputError, TpdateError, TpdateWarning
 from tpdate_dist.settings import Settings
 
@@ -50,10 +52,10 @@ def test_a_small_machine_keeps_large_slices_in_one_process(monkeypatch):
     assert choose_engine(Settings(), 90_000) == "local"
 
 
-def test_map_keeps_the_order_and_leaves_arguments_alone(engine):
+def test_an_engine_keeps_the_order_and_leaves_arguments_alone(engine):
     args = [(1, {"a": (len, "bc")}), (2, []), (2, [])]
-    assert engine.map(lambda *arg: arg, args) == args
-    assert engine.map(abs, []) == []
+    assert call_each(engine, lambda *arg: arg, args) == args
+    assert call_each(engine, abs, []) == []
 
 
 @pytest.mark.parametrize("error", [InputError("x"), TpdateError("y"), OSError(28, "Disk full")])
@@ -62,19 +64,19 @@ def test_a_known_failure_of_a_task_arrives_as_itself(engine, error):
         raise error
 
     with pytest.raises(type(error)) as caught:
-        engine.map(fail, [(), ()])
+        call_each(engine, fail, [(), ()])
     assert type(caught.value) is type(error)
     assert str(caught.value) == str(error)
 
 
 def test_a_warning_of_a_task_reaches_the_caller(engine):
     with pytest.warns(TpdateWarning, match="look again"):
-        engine.map(warnings.warn, [("look again", TpdateWarning)])
+        call_each(engine, warnings.warn, [("look again", TpdateWarning)])
 
 
 def test_local_tasks_run_side_by_side():
     barrier = threading.Barrier(2, timeout=30)
-    assert sorted(Engine("local", 2).map(barrier.wait, [(), ()])) == [0, 1]
+    assert sorted(call_each(Engine("local", 2), barrier.wait, [(), ()])) == [0, 1]
 
 
 def test_the_local_engine_does_not_import_ray():
@@ -83,8 +85,8 @@ import sys
 from tpdate_dist.cluster import engine
 from tpdate_dist.cluster.runtime import gauges
 with engine.open_engine(engine.Settings(engine="local"), 10) as local:
-    local.map(gauges.publish, [({"loss": 1},)])
-    local.sharing("run")
+    list(local.run([engine.Unit("train", "a unit", lambda: gauges.publish({"loss": 1}))]))
+    local.sharing([], ["run"])
 print("ray" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
@@ -93,7 +95,7 @@ print("ray" in sys.modules)
 def test_an_initialised_ray_is_reused_and_left_running(ray_cluster):
     with open_engine(Settings(engine="ray"), 10) as engine:
         assert engine == Engine("ray", workers=4, embedded=True)
-    assert engine.map(os.getpid, [()]) != [os.getpid()]
+    assert call_each(engine, os.getpid, [()]) != [os.getpid()]
 
 
 def test_a_worker_has_one_thread_in_each_library(ray_cluster):
@@ -103,7 +105,7 @@ def test_a_worker_has_one_thread_in_each_library(ray_cluster):
 
         return {numba.config.NUMBA_NUM_THREADS, *(p["num_threads"] for p in threadpool_info())}
 
-    assert Engine("ray", 1).map(threads, [()]) == [{1}]
+    assert call_each(Engine("ray", 1), threads, [()]) == [{1}]
 
 
 def test_a_process_that_holds_no_cpu_can_open_an_engine_of_its_own(ray_cluster):
@@ -111,17 +113,17 @@ def test_a_process_that_holds_no_cpu_can_open_an_engine_of_its_own(ray_cluster):
 
     def trial():
         with open_engine(Settings(engine="ray", workers=1), 10) as engine:
-            return engine.embedded, engine.map(abs, [(-3,)])
+            return engine.embedded, call_each(engine, abs, [(-3,)])
 
     assert ray.get(ray.remote(num_cpus=0)(trial).remote()) == (True, [3])
 
 
-def test_more_workers_than_the_cluster_has_are_refused(ray_cluster):
-    with (
-        pytest.raises(InputError, match=r"5 workers need 5 CPUs.* at most 4"),
-        open_engine(Settings(workers=5), 10),
-    ):
-        pass
+@pytest.mark.parametrize("name", ["local", "ray"])
+def test_more_workers_than_this_machine_has_cores_are_not_used(request, name):
+    if name == "ray":
+        request.getfixturevalue("ray_cluster")
+    with open_engine(Settings(engine=name, workers=MOST_WORKERS), 10) as engine:
+        assert engine.workers == {"local": machine.cores(), "ray": 4}[name]
 
 
 def test_an_absurd_number_of_threads_is_refused():
@@ -139,3 +141,24 @@ def test_an_absent_gpu_is_refused(engine):
         open_engine(Settings(engine=engine.name, device="cuda"), 10),
     ):
         pass
+
+
+def test_faiss_keeps_to_the_one_thread_of_a_unit():
+    """It brings an OpenMP of its own, and is imported only after the unit's limits are set."""
+    script = """
+import numpy as np
+from tpdate_dist.cluster.engine import Engine, Unit
+from tpdate_dist.coupling.frank_wolfe import paper
+
+def search():
+    import faiss
+    knn, seen = faiss.knn, []
+    faiss.knn = lambda *args: seen.append(faiss.omp_get_max_threads()) or knn(*args)
+    paper.nearest(*[np.eye(3, dtype="f4")] * 2, 1)
+    return seen
+
+print(*Engine("local", 2).run([Unit("couple", "", search), Unit("couple", "", list)]))
+"""
+    variables = os.environ | {"OMP_NUM_THREADS": "3"}
+    said = subprocess.check_output([sys.executable, "-c", script], env=variables, text=True)
+    assert said == ("[] []\n" if sys.platform == "darwin" else "[1] []\n")

@@ -6,13 +6,12 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
+from tests.inputs import through_pickle
 from tests.readers.platforms import layouts
 from tpdate_dist.data.archive import Archive, write_measured
 from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.measured import Measured
-from tpdate_dist.data.prepare import ChunkRunner
 from tpdate_dist.errors import TpdateWarning
-from tpdate_dist.progress import ignore
 from tpdate_dist.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*names are not unique")
@@ -31,8 +30,7 @@ def kept(prepared, tmp_path_factory):
             prepared(data, **options),
             Archive.of(open_inputs(data, settings), settings),
         )
-        runner = ChunkRunner("", lambda task, each: [task(*a) for a in each], ignore, None, 0)
-        write_measured(archive, slices, url, runner)
+        write_measured(archive, slices, url, through_pickle)
         measured = Measured(url)
         ordered = sorted(slices.fitted + slices.held_out, key=lambda s: s.time)
         blocks = [block for s in ordered for block in measured.blocks(s, np.arange(s.cells))]

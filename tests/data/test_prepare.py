@@ -1,6 +1,7 @@
 import pickle
 import shutil
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from anndata import AnnData
 from scipy import sparse
 
+from tests.inputs import through_pickle
 from tpdate_dist.data.expression import variable_genes
 from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.prepare import prepare
@@ -150,21 +152,31 @@ def test_memory_and_tasks_follow_the_chunk(place, tmp_path, monkeypatch):
         data = tmp_path / "big.h5ad"
     settings, sizes, updates = Settings(chunk_cells=120, n_genes=50, n_pcs=5), [], []
 
-    def map_tasks(task, arguments):
-        sizes.extend(len(pickle.dumps(args)) for args in arguments)
-        return [task(*args) for args in arguments]
-
+    run = partial(through_pickle, sizes=sizes)
     tracemalloc.start()
     try:
         prepare(
-            open_inputs(data, settings), settings, str(tmp_path / "s"), map_tasks, updates.append
+            open_inputs(data, settings), settings, str(tmp_path / "s"), run, updates.append, cpus=8
         )
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < 8 * counts.nnz * 0.7
     assert max(sizes) < 8 * counts.nnz / 10
-    assert updates[-1].done == updates[-1].total == len(sizes)
+    assert updates[-1].done == updates[-1].total
+
+
+def test_the_number_of_cpus_changes_no_bit_of_the_states(tmp_path):
+    data, settings = simulate("development", cells=300), Settings(chunk_cells=16, n_pcs=8)
+    found, counts = [], []
+    for cpus in (1, 3, 64):
+        url, sizes = str(tmp_path / str(cpus)), []
+        run = partial(through_pickle, sizes=sizes)
+        prepare(open_inputs(data, settings), settings, url, run, cpus=cpus)
+        found.append(np.vstack([piece.states() for piece in Slices(url).fitted]).tobytes())
+        counts.append(len(sizes))
+    assert len(set(found)) == 1
+    assert counts[0] < counts[1] < counts[2]
 
 
 def test_merfish_is_normalised_although_it_is_not_whole(shared_data, prepared):

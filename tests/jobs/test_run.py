@@ -3,10 +3,13 @@ import socket
 import sys
 from pathlib import Path
 
+import anndata
 import pytest
+from numpy.testing import assert_array_equal
 
 import tpdate_dist as tpd
 from tests.same import assert_same
+from tpdate_dist.cluster import machine
 
 JOBS = Path(__file__).parents[2] / "jobs"
 QUICK = {"engine": "local", "workers": 1, "steps": 10, "tracking_uri": "none", "align": "none"}
@@ -104,3 +107,46 @@ def test_submit_checks_the_file_before_it_connects(tpdate, write_job, monkeypatc
         result = tpdate("submit --address", address, write_job(SIMULATED + line))
     assert result.status == 2
     assert re.search(message, result.err)
+
+
+PRODUCTS = """
+hold_out: 0.5
+predict: {time: [0.25, 0.75], from: earlier, velocity: true, out: between.h5ad}
+volume: {step: 0.5, depth_scale: -10, counts: yes, texture: no, out: $out/volume.zarr}
+report: true
+"""
+
+
+def test_one_job_fits_scores_predicts_and_writes_a_volume_and_a_report(tpdate, write_job, tmp_path):
+    file = write_job(quick(SIMULATED + PRODUCTS))
+    found = tpdate("run --json --out moved --workers 2", file).json()
+    model = tpd.load(tmp_path / "moved")
+    assert found["scores"] == tpdate("evaluate --json moved").json()["scores"]
+    assert found["ran"]["prepare"]["cpus"] == min(2, machine.cores())
+    assert found["report"] == str(tmp_path / "moved" / "report.html")
+    assert Path(found["report"]).stat().st_size > 1e6
+
+    between = anndata.read_h5ad(file.parent / "between.h5ad")
+    wanted = model.predict([0.25, 0.75], source="earlier", velocity=True)
+    assert_array_equal(between.obsm["velocity_spatial"], wanted.obsm["velocity_spatial"])
+    alone = model.volume(0.5, tmp_path / "alone.zarr", depth_scale=-10, counts=True, texture=False)
+    assert_same(anndata.read_zarr(tmp_path / "moved" / "volume.zarr"), anndata.read_zarr(alone))
+    assert (found["predict"]["cells"], found["volume"]["depths"]) == (120, [0, 0.5, 1])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("volume: {out: v.zarr}", "line 4: volume lacks step"),
+        ("volume: {step: 1, out: v.csv}", "must end in .h5ad or .zarr"),
+        ("predict: {time: 1, out: p.zarr, count: yes}", "Did you mean 'counts'"),
+        ("predict: {time: 1, out: p.zarr, counts: yes, genes: yes}", "Give one of them"),
+        ("report: page.html", "Give its options"),
+        ("command: sweep\nreport: true", "'report' is not for a sweep"),
+    ],
+)
+def test_a_wrong_product_is_refused_before_the_fit(tpdate, write_job, line, message):
+    result = tpdate("run", file := write_job(SIMULATED + line))
+    assert result.status == 2
+    assert message in result.err
+    assert list(file.parent.iterdir()) == [file]

@@ -131,14 +131,16 @@ def test_a_change_redoes_only_the_field_that_it_touches(fit, folder):
 
 
 def test_an_interrupted_field_carries_on_from_its_checkpoint(folder):
-    run, steps = Run.load(str(folder)), []
+    run, steps, last = Run.load(str(folder)), [], {}
     pair = run.flows[0]
     whole = storage.read_arrays(pair.path("weights"))
     shutil.rmtree(pair.path())
 
     def stop_once(update):
-        if update.done in range(1, 11):
-            steps.append((update.stage, update.done))
+        # Each of the two networks has ten steps. A network's end repeats its last values.
+        if update.values is not last.get("values") and 0 < (step := round(20 * update.done)) <= 10:
+            last["values"] = update.values
+            steps.append((update.stage, step))
             if len(steps) == 5:
                 raise KeyboardInterrupt
 

@@ -172,15 +172,18 @@ def first_fingerprint(data, options):
 
 
 def content(stage):
-    """A stage's files, without the times that it took."""
+    """A stage's files, without the records of how and when they were made."""
 
     def read(path):
+        if path.name == "stage.json":
+            return json.loads(json.dumps(stage.summary), object_hook=lambda e: e | {"seconds": 0})
         if path.suffix != ".json":
             return path.read_bytes()
         return json.loads(path.read_text(), object_hook=lambda entry: entry | {"seconds": 0})
 
     folder = Path(stage.path())
-    return {str(p.relative_to(folder)): read(p) for p in folder.rglob("*") if p.is_file()}
+    files = [p for p in folder.rglob("*") if not p.name.startswith(("files.json", "ran.json"))]
+    return {str(p.relative_to(folder)): read(p) for p in files if p.is_file()}
 
 
 def answers(model):

@@ -12,11 +12,11 @@ from tests.same import assert_same
 from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.lagrangians import Fusion
-from tpdate_dist.pipeline.align import align
+from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.couple import couple
 from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.train import train
+from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.settings import Settings
 from tpdate_dist.store import lock, storage
@@ -73,8 +73,8 @@ def test_held_out_values_change_nothing_that_is_fitted(quick_fit, embryo):
 
 
 def test_an_interrupted_coupling_keeps_its_finished_pairs(tissue, tmp_path):
-    settings = Settings(features="X", align="none")
-    place = Workplace(str(tmp_path), lambda: Engine("local", 1))
+    settings, engine = Settings(features="X", align="none"), Engine("local", 1)
+    place = Workplace(str(tmp_path), lambda: engine)
     prepared = prepare(place, settings, open_inputs(tissue, settings))
     aligned = align(place, settings, prepared)
 
@@ -94,16 +94,20 @@ def test_an_interrupted_coupling_keeps_its_finished_pairs(tissue, tmp_path):
 
 def test_interrupted_training_resumes_to_the_same_model(tissue_model, tmp_path):
     done, seen = Run.load(tissue_model.path), []
-    earlier = (done.settings, done.prepared, done.aligned, done.coupled)
+
+    def train(progress):
+        place = Workplace(str(tmp_path), lambda: Engine("local", 1), progress)
+        return couple_and_train(place, done.settings, done.prepared, done.aligned)[1]
 
     def interrupt(update):
-        if update.done > 10:
+        if update.stage == "train" and update.done > 0.5:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        train(Workplace(str(tmp_path), lambda: Engine("local", 1), interrupt), *earlier)
-    trained = train(Workplace(str(tmp_path), lambda: Engine("local", 1), seen.append), *earlier)
-    assert min(update.done for update in seen if update.done) >= 10
+        train(interrupt)
+    trained = train(seen.append)
+    assert {update.stage for update in seen} == {"train"}
+    assert min(update.done for update in seen if update.done) >= 0.5
     assert_same(tpd.Model(replace(done, trained=trained)).predict(0.5), tissue_model.predict(0.5))
 
 

@@ -1,16 +1,13 @@
-import weakref
-
 import anndata
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import tpdate_dist as tpd
-from tpdate_dist.readers.stores import open_store
-from tpdate_dist.store.append import Part
-from tpdate_dist.store.export import write_parts
+from tests.same import assert_same
+from tpdate_dist.prediction import sections
+from tpdate_dist.store import storage
 
 READERS = {"zarr": anndata.read_zarr, "h5ad": anndata.read_h5ad}
 
@@ -58,40 +55,55 @@ def test_steps_and_scales_without_a_volume_are_refused(
     assert not list(tmp_path.iterdir())
 
 
-def part(number, labels):
-    obs = pd.DataFrame({"kind": pd.Categorical(labels, pd.Index(set(labels) - {None}, object))})
-    values = np.full((len(labels), 2), number, np.float32)
-    return anndata.AnnData(values, obs=obs.rename(f"{number} é{{}}".format), layers={"v": -values})
+def stop_after(monkeypatch, count):
+    """Interrupt a volume once it has so many sections. Gives the depths that are computed."""
+    depths, streamed = [], sections.streamed
+
+    def counted(run, times, *more):
+        if len(depths) == count:
+            depths.append(None)
+            raise KeyboardInterrupt
+        depths.extend(times)
+        return streamed(run, times, *more)
+
+    monkeypatch.setattr(sections, "streamed", counted)
+    return depths
 
 
 @pytest.mark.parametrize("ending", READERS)
-def test_parts_are_let_go_and_may_bring_new_labels(tmp_path, ending):
-    labels, seen = [[None], ["b", None], [f"a{k}" for k in range(200)], ["b"]], []
-
-    def parts():
-        for number, kinds in enumerate(labels):
-            made = part(number, kinds)
-            assert all(values() is None for values in seen[1:-1])
-            seen.append(weakref.ref(made.X))
-            yield Part(made)
-
-    url, cells = write_parts(parts(), tmp_path / f"out.{ending}")
-    written = READERS[ending](url)
-    assert cells == 204
-    with open_store(url) as root:
-        assert list(root["layers"]) == ["v"]
-    assert [None if pd.isna(k) else k for k in written.obs["kind"]] == list(np.concatenate(labels))
-    assert_array_equal(written.layers["v"][:, 0], -np.repeat(range(4), [1, 2, 200, 1]))
-    assert written.obs_names[-1] == "3 é0"
-
-
-def test_an_interrupted_write_leaves_the_earlier_file(tmp_path):
-    def parts():
-        yield Part(part(2, ["b"]))
-        raise KeyboardInterrupt
-
-    url, _ = write_parts([Part(part(1, ["a"]))], tmp_path / "out.zarr")
+def test_an_interrupted_volume_leaves_the_earlier_one_and_resumes(
+    embryo_model, tmp_path, monkeypatch, ending
+):
+    out, read = tmp_path / f"volume.{ending}", READERS[ending]
+    whole = read(embryo_model.volume(0.5, out, counts=True))
+    earlier = read(embryo_model.volume(3, out)).n_obs
+    depths = stop_after(monkeypatch, 3)
     with pytest.raises(KeyboardInterrupt):
-        write_parts(parts(), url)
-    assert list(anndata.read_zarr(url).obs["kind"]) == ["a"]
-    assert [path.name for path in tmp_path.iterdir()] == ["out.zarr"]
+        embryo_model.volume(0.5, out, counts=True, workers=1)
+    assert read(out).n_obs == earlier
+    assert_same(read(embryo_model.volume(0.5, out, counts=True, workers=1)), whole)
+    assert depths == [9.5, 10, 10.5, None, 11, 11.5, 12, 12.5]
+    assert list(tmp_path.iterdir()) == [out]
+
+
+def test_sections_of_another_volume_are_not_resumed(embryo_model, tmp_path, monkeypatch):
+    stop_after(monkeypatch, 2)
+    with pytest.raises(KeyboardInterrupt):
+        embryo_model.volume(1, tmp_path / "v.zarr", depth_scale=1, workers=1)
+    volume = anndata.read_zarr(embryo_model.volume(1, tmp_path / "v.zarr", depth_scale=2))
+    assert_array_equal(volume.obsm["spatial"][:, 2], 2 * volume.obs["stage"])
+
+
+def test_a_users_folder_in_the_place_of_the_scratch_is_left_alone(embryo_model, tmp_path):
+    (tmp_path / "v.zarr.partial").mkdir()
+    (tmp_path / "v.zarr.partial" / "thesis.tex").write_text("mine")
+    with pytest.raises(tpd.InputError, match=r"thesis\.tex"):
+        embryo_model.volume(1, tmp_path / "v.zarr")
+    assert (tmp_path / "v.zarr.partial" / "thesis.tex").read_text() == "mine"
+
+
+def test_a_volume_in_an_object_store_equals_one_on_disk(embryo_model, s3, tmp_path):
+    url = embryo_model.volume(1, "s3://bucket/a volume[1].zarr", counts=True)
+    on_disk = embryo_model.volume(1, tmp_path / "v.zarr", counts=True)
+    assert_same(anndata.read_zarr(url), anndata.read_zarr(on_disk))
+    assert not storage.exists(f"{url}.partial")

@@ -56,7 +56,7 @@ class Options(TypedDict, total=False):
     neighbours: int | None
     rounds: int | None
     steps: int | None
-    batch_size: int
+    batch_size: int | None
     flow: Literal["pair", "interaction"] | Iterable[str]
     self_driven: Callable[..., Any] | str | None
     engine: Literal["auto", "local", "ray"]

@@ -7,7 +7,7 @@ import argparse
 import sys
 
 from tpdate_dist.cli import flags
-from tpdate_dist.cli.evaluate import show_scores
+from tpdate_dist.cli.evaluate import print_scores
 from tpdate_dist.cli.fit import print_summary, summarise
 from tpdate_dist.cli.output import chatter_to_stderr
 from tpdate_dist.settings import Settings
@@ -52,15 +52,19 @@ def run(args: argparse.Namespace) -> None:
     kind, own = ("rotation", _PAPERS_ROTATION) if args.rotation else ("development", _EMBRYO)
     settings = Settings.from_options(_SCORED | own | embedded | flags.given_options(args))
 
+    from tpdate_dist.cluster.engine import keeping_ray
     from tpdate_dist.data.simulate import simulate
+    from tpdate_dist.evaluation.evaluate import evaluate
     from tpdate_dist.pipeline.fit import fit
     from tpdate_dist.report.write import write_report
     from tpdate_dist.store import storage
 
-    with chatter_to_stderr():
+    with chatter_to_stderr(), keeping_ray():
         fitted = fit(simulate(kind, cells=args.cells), storage.absolute(args.out), settings)
+        scored = evaluate(fitted, settings)
+        report = write_report(fitted.root, settings=settings)
     if not args.json:
         print_summary(summarise(fitted))
         print()
-    show_scores(fitted, args)
-    print(f"Report: {write_report(fitted.root)}", file=sys.stderr if args.json else sys.stdout)
+    print_scores(fitted, scored, args.json)
+    print(f"Report: {report}", file=sys.stderr if args.json else sys.stdout)

@@ -5,9 +5,11 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
-from tpdate_dist.cli.output import print_json, print_table
+from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
+from tpdate_dist.settings import Settings
 
 if TYPE_CHECKING:
+    from tpdate_dist.evaluation.evaluate import Evaluation
     from tpdate_dist.pipeline.run import Run
 
 
@@ -17,36 +19,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tracking-uri", metavar="URI", help="MLflow store, or 'none' (default: the fit's)"
     )
     flags.add_json(parser)
-    flags.add_settings(parser, only=["quiet"])
+    flags.add_settings(parser, only=flags.RUNNING)
 
 
 def run(args: argparse.Namespace) -> None:
+    settings = Settings(**flags.given_options(args))
+
+    from tpdate_dist.evaluation.evaluate import evaluate
     from tpdate_dist.pipeline.run import Run
     from tpdate_dist.store import storage
 
-    show_scores(Run.load(storage.absolute(args.run)), args)
+    fitted = Run.load(storage.absolute(args.run))
+    with chatter_to_stderr():
+        found = evaluate(fitted, settings)
+    print_scores(fitted, found, args.json)
 
 
-def show_scores(fitted: "Run", args: argparse.Namespace) -> None:
-    from tpdate_dist.evaluation.evaluate import evaluate
+def print_scores(fitted: "Run", found: "Evaluation", as_json: bool) -> None:
     from tpdate_dist.evaluation.verdict import verdict
-    from tpdate_dist.pipeline.bars import progress_bars
 
-    with progress_bars("quiet" in args) as progress:
-        found = evaluate(
-            fitted, tracking_uri=getattr(args, "tracking_uri", None), progress=progress
-        )
     lines = verdict(fitted, found.scores) + ([f"Picture: {found.picture}"] if found.picture else [])
-    if args.json:
+    if as_json:
         print_json({"scores": found.scores})
     else:
         _print_tables(found.scores)
-    print("\n".join(lines), file=sys.stderr if args.json else sys.stdout)
+    print("\n".join(lines), file=sys.stderr if as_json else sys.stdout)
 
 
 def _print_tables(scores: list[dict[str, Any]]) -> None:
     """The scores on genes, and below them the paper's."""
-    on_genes = ("discrepancy", "zeros", "true_zeros", "variance_kept")
+    on_genes = ("discrepancy", "coherence", "zeros", "true_zeros", "variance_kept")
     first = [{name: r[name] for name in ("time", "method", *on_genes) if name in r} for r in scores]
     for row, record in zip(first, scores, strict=True):
         if record.get("discrepancy_high") is not None:

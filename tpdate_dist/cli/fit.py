@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tpdate_dist.pipeline.run import Run
 
 _SHOWN = ("from", "to", "objective", "gap", "bound", "row_error", "column_error", "edges", "reason")
+_RAN = ("engine", "units", "width", "cpus", "nodes")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +37,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def summarise(fitted: "Run") -> dict[str, Any]:
+    from tpdate_dist.pipeline.workplace import read_ran
     from tpdate_dist.store import storage
 
     pairs = zip(pairwise(fitted.slices.fitted), fitted.coupled.summary["solves"], strict=True)
@@ -51,6 +53,7 @@ def summarise(fitted: "Run") -> dict[str, Any]:
         "loss": fitted.trained.summary["loss"],
         "transforms": storage.read_json(fitted.aligned.path("transforms.json")),
         "seconds": {stage.name: stage.seconds for stage in fitted.stages},
+        "ran": {stage.name: ran for stage in fitted.stages if (ran := read_ran(stage))},
     }
 
 
@@ -59,4 +62,9 @@ def print_summary(summary: dict[str, Any]) -> None:
     print_table([{name: solve[name] for name in _SHOWN} for solve in summary["solves"]])
     print(f"Final loss: {summary['loss']:.4g}")
     print("Seconds: " + ", ".join(f"{name} {s:.1f}" for name, s in summary["seconds"].items()))
+    if ran := summary["ran"]:
+        print("Ran, with the CPUs of the widest unit and the most CPUs at once:")
+        print_table(
+            [{"stage": name} | {key: own[key] for key in _RAN} for name, own in ran.items()]
+        )
     print(f"Run folder: {summary['run']}")

@@ -8,6 +8,9 @@ from typing import Any
 from tpdate_dist.options import FLAG, flag
 from tpdate_dist.settings import Settings
 
+# The settings that the commands after a fit take too.
+RUNNING = ("engine", "address", "workers", "quiet")
+
 _GROUPS = {
     "sweep": "sweeping",
     "prepare": "reading the input",

@@ -1,4 +1,4 @@
-"""Print what a fit would read and the memory that it would need, without fitting."""
+"""Print what a fit would read, its plan and the memory that it would need, without fitting."""
 
 import argparse
 from typing import Any
@@ -24,18 +24,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**flags.given_options(args))
 
-    from tpdate_dist.cluster.engine import choose_engine
+    from tpdate_dist.cluster import engine, machine, planner
     from tpdate_dist.data.inputs import open_inputs
-    from tpdate_dist.pipeline.memory import estimate, machine_memory
+    from tpdate_dist.pipeline.memory import forecast, memory_here
 
     with chatter_to_stderr():
         inputs = open_inputs(args.inputs, settings)
-    need = estimate(inputs, settings)
-    largest = max(s.cells for s in inputs.joined if not s.held_out)
-    memory = {"here": need.here, "each_worker": need.worker, "machine": machine_memory()}
+    name = engine.choose_engine(settings, max(s.cells for s in inputs.joined if not s.held_out))
+    cpus = settings.workers or engine.DEFAULT_WORKERS
+    # More CPUs than this machine has can only be a cluster's.
+    ray = name == "ray" or (cpus > engine.CPU_COUNT and settings.engine != "local")
+    cpus = cpus if ray else min(cpus, engine.CPU_COUNT)
+    plan = forecast(inputs, settings, planner.Room(cpus, ray=ray))
+    memory = {
+        "here": memory_here(inputs, settings),
+        "driver": plan.driver,
+        "each_worker": plan.worker * ray,
+        "one_node": plan.one_node,
+        "machine": machine.total_memory(),
+    }
+    stages = [vars(own) | {"memory": round(own.memory / 1e9, 2)} for own in plan.stages]
     found = inputs.describe() | {
-        "engine": choose_engine(settings, largest),
-        "memory_gb": {name: round(size / 1e9, 2) for name, size in memory.items()},
+        "engine": name,
+        "plan": {"cpus": cpus, "on_ray": ray, "stages": stages},
+        "memory_gb": {key: round(size / 1e9, 2) for key, size in memory.items()},
     }
     (print_json if args.json else _print_findings)(found)
 
@@ -48,7 +60,13 @@ def _print_findings(found: dict[str, Any]) -> None:
     for name in ("modalities", "labels"):
         if found[name]:
             print(f"{name.capitalize()}: {', '.join(found[name])}")
-    memory = found["memory_gb"]
-    each = f" ({memory['each_worker']:.1f} GB for each worker)" if memory["each_worker"] else ""
+    plan, memory = found["plan"], found["memory_gb"]
     print(f"Engine: {found['engine']}")
-    print(f"Memory: about {memory['here']:.1f} GB of this machine's {memory['machine']:.1f}{each}")
+    print(f"Plan for {plan['cpus']} free CPUs{' of Ray' * plan['on_ray']}, with each unit's GB:")
+    print_table(plan["stages"])
+    print(f"Memory: about {memory['here']:.1f} GB of this machine's {memory['machine']:.1f}")
+    if plan["on_ray"]:
+        print(
+            f"A node needs up to {memory['each_worker']:.1f} GB for each of its CPUs, and the "
+            f"driver {memory['driver']:.1f} GB. All on one node take {memory['one_node']:.1f} GB."
+        )

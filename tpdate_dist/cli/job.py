@@ -1,10 +1,13 @@
-"""A job file: one fit, sweep or comparison, with its inputs and options, in YAML."""
+"""A job file: one fit, sweep or comparison, with its inputs and options, in YAML.
+
+The job of a fit can also say what to make from the model.
+"""
 
 import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,10 +19,12 @@ from tpdate_dist.settings import METHODS, Settings
 from tpdate_dist.tuning.options import SweepOptions
 
 _SQLITE = "sqlite:///"
+# At the start of a product's `out`, this stands for the job's, so that --out moves both.
+IN_RUN = "$out"
 
 
 def _kinds_of(options: type) -> dict[str, Kind]:
-    return {field.name: field.metadata["kind"] for field in fields(options)}
+    return {own.name: own.metadata["kind"] for own in fields(options)}
 
 
 # What each command takes besides the settings, or in place of them.
@@ -27,6 +32,19 @@ ARGUMENTS: dict[str, dict[str, Kind]] = {
     "fit": {},
     "sweep": _kinds_of(SweepOptions),
     "compare": {"methods": kinds.choices(*METHODS), "seeds": kinds.COUNT, "metrics": kinds.TEXTS},
+}
+_CONTENTS = {"counts": kinds.FLAG, "genes": kinds.FLAG, "label_key": kinds.TEXTS}
+_CONTENTS |= {"texture": kinds.FLAG, "out": kinds.TEXT}
+_SOURCE = kinds.choice("both", "earlier", "later")
+# What a fit's job can make afterwards, each with its command's options and those that it must have.
+PRODUCTS: dict[str, tuple[dict[str, Kind], tuple[str, ...]]] = {
+    "predict": (
+        {"time": kinds.TIMES, "from": _SOURCE, "source": _SOURCE, "velocity": kinds.FLAG}
+        | _CONTENTS,
+        ("time", "out"),
+    ),
+    "volume": ({"step": kinds.POSITIVE, "depth_scale": kinds.NUMBER} | _CONTENTS, ("step", "out")),
+    "report": ({"genes": kinds.TEXTS, "out": kinds.TEXT}, ()),
 }
 _COMMAND = kinds.choice(*ARGUMENTS)
 
@@ -40,12 +58,16 @@ class Simulation:
 
 @dataclass(frozen=True)
 class Job:
-    """`options` are the keywords of the command's function. Paths are as they were written."""
+    """`options` are the keywords of the command's function. Paths are as they were written.
+
+    `products` has the options of each of PRODUCTS that is to be made.
+    """
 
     command: str
     inputs: tuple[str, ...] | Simulation
     out: str
     options: Mapping[str, Any]
+    products: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @property
     def names_code(self) -> bool:
@@ -54,6 +76,7 @@ class Job:
     def relative_paths(self) -> list[str]:
         files = () if isinstance(self.inputs, Simulation) else self.inputs
         paths = [*files, *self.options.get("coordinates", ()), self.out, self._database()]
+        paths += [own.get("out") for own in self.products.values() if not _in_run(own)]
         return [path for path in paths if path and _is_relative(path)]
 
     def within(self, folder: Path) -> Self:
@@ -69,7 +92,14 @@ class Job:
             options["tracking_uri"] = _SQLITE + place(database)
         files = self.inputs
         inputs = files if isinstance(files, Simulation) else tuple(map(place, files))
-        return replace(self, inputs=inputs, out=place(self.out), options=options)
+        out = place(self.out)
+        products = {
+            name: {**own, "out": place(own["out"].replace(IN_RUN, out.rstrip("/"), _in_run(own)))}
+            if "out" in own
+            else own
+            for name, own in self.products.items()
+        }
+        return replace(self, inputs=inputs, out=out, options=options, products=products)
 
     def _database(self) -> str | None:
         uri = self.options.get("tracking_uri", "")
@@ -82,10 +112,12 @@ def read_job(file: Path, out: str | None = None) -> Job:
     command = ("command" in entries and entries["command"].read(_COMMAND)) or "fit"
     valid = {"command": _COMMAND, "inputs": kinds.TEXTS, "out": kinds.TEXT}
     valid |= _kinds_of(Settings) | ARGUMENTS[command]
-    options = {}
+    options, products = {}, dict[str, dict[str, Any]]()
     for key, entry in entries.items():
         _check_key(entry, command, valid)
-        if (value := _read(entry, valid[key])) is not None and key != "command":
+        if key in PRODUCTS:
+            products |= _product(entry)
+        elif (value := _read(entry, valid[key])) is not None and key != "command":
             options[key] = value
 
     inputs, written = options.pop("inputs", None), options.pop("out", None)
@@ -97,7 +129,7 @@ def read_job(file: Path, out: str | None = None) -> Job:
         _check_together(command, options)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    return Job(command, inputs, out, options)
+    return Job(command, inputs, out, options, products)
 
 
 def as_written_in(file: Path, path: str | None) -> str | None:
@@ -121,11 +153,11 @@ def modules_beside(file: Path, job: Job) -> Iterator[None]:
 
 def _check_key(entry: Entry, command: str, valid: Mapping[str, Kind]) -> None:
     for other, own in ARGUMENTS.items():
-        if entry.key in own and entry.key not in valid:
+        if entry.key in (own or PRODUCTS) and other != command and entry.key not in valid:
             raise entry.refusal(
                 f"{entry.key!r} is not for a {command}. Drop it, or set `command: {other}`."
             )
-    entry.check_key(valid)
+    entry.check_key([*valid, *PRODUCTS] if command == "fit" else valid)
 
 
 def _check_together(command: str, options: Mapping[str, Any]) -> None:
@@ -145,6 +177,32 @@ def _read(entry: Entry, kind: Kind) -> Any:
     if entry.is_mapping and kind in (kinds.TEXTS, kinds.TIMES):
         raise entry.refusal(f"{entry.key} is a mapping. Give {kind.wanted}, as in [a, b].")
     return entry.read(kind, guess if kind is kinds.LAGRANGIAN else str)
+
+
+def _product(entry: Entry) -> dict[str, dict[str, Any]]:
+    """Its options under its name. One that needs none may be just `true`, and any `false`."""
+    (valid, required), options = PRODUCTS[entry.key], {}
+    if entry.is_mapping:
+        for key, own in entry.entries().items():
+            own.check_key(valid)
+            if (value := own.read(valid[key])) is not None:
+                options["source" if key == "from" else key] = value
+    elif (value := entry.value(guess)) is False:
+        return {}
+    elif value not in (True, None):
+        raise entry.refusal(f"{entry.key} is {value!r}. Give its options, such as {{out: FILE}}.")
+    if missing := [key for key in required if key not in options]:
+        raise entry.refusal(f"{entry.key} lacks {' and '.join(missing)}. Add that below it.")
+    endings = (".html", ".htm") if entry.key == "report" else (".h5ad", ".zarr")
+    if not options.get("out", endings[0]).lower().endswith(endings):
+        raise entry.refusal(f"the out of {entry.key} must end in {' or '.join(endings)}.")
+    if options.get("counts") and options.get("genes"):
+        raise entry.refusal("both counts and genes would fill X. Give one of them.")
+    return {entry.key: options}
+
+
+def _in_run(product: Mapping[str, Any]) -> bool:
+    return bool(product.get("out", "").startswith(IN_RUN))
 
 
 def _simulation(inputs: Entry) -> Simulation:

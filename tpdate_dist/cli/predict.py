@@ -1,11 +1,14 @@
 """Write the tissue at times within the fitted range, as AnnData."""
 
 import argparse
-from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
-from tpdate_dist.cli.output import print_json
-from tpdate_dist.progress import Progress, Update
+from tpdate_dist.cli.output import chatter_to_stderr, print_json
+from tpdate_dist.settings import Settings
+
+if TYPE_CHECKING:
+    from tpdate_dist.prediction.sections import Sections
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,32 +27,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--velocity", action="store_true", help="add each cell's velocities")
     parser.add_argument("--out", required=True, metavar="FILE", help="ending in .h5ad or .zarr")
     flags.add_json(parser)
-    flags.add_settings(parser, only=["quiet"])
+    flags.add_settings(parser, only=flags.RUNNING)
 
 
 def run(args: argparse.Namespace) -> None:
-    from tpdate_dist.pipeline.bars import progress_bars
+    settings = Settings(**flags.given_options(args))
+
     from tpdate_dist.pipeline.run import Run
-    from tpdate_dist.prediction.predict import Contents, checked_moments, note_no_genes, streamed
+    from tpdate_dist.prediction.predict import Contents
+    from tpdate_dist.prediction.sections import Sections
     from tpdate_dist.store import storage
-    from tpdate_dist.store.append import Part
-    from tpdate_dist.store.export import write_parts
 
     fitted = Run.load(storage.absolute(args.run))
     contents = Contents(args.counts, args.genes, args.velocity, args.label_key, args.texture)
-    times = [moment.time for moment in checked_moments(fitted, args.time, contents)]
+    sections = Sections.checked("predict", fitted, args.time, contents, args.out, args.source)
+    with chatter_to_stderr():
+        found = summarise(sections, sections.write(settings))
+    (print_json if args.json else print_summary)(found)
 
-    def predicted(progress: Progress) -> Iterator[Part]:
-        for done, time in enumerate(times):
-            progress(Update("predict", done, len(times), even=True))
-            yield streamed(fitted, [time], contents, args.source)
-        progress(Update("predict", len(times), len(times)))
 
-    with progress_bars("quiet" in args) as progress:
-        out, cells = write_parts(predicted(progress), args.out)
-    if not (args.counts or args.genes or fitted.slices.feature_key == "X"):
+def summarise(sections: "Sections", cells: int) -> dict[str, Any]:
+    from tpdate_dist.prediction.predict import note_no_genes
+
+    contents, fitted = sections.contents, sections.run
+    if not (contents.counts or contents.genes or fitted.slices.feature_key == "X"):
         note_no_genes(fitted)
-    if args.json:
-        print_json({"out": out, "cells": cells, "times": times})
-    else:
-        print(f"Wrote {cells:,} cells at {len(times)} time(s) to {out}")
+    return {"out": sections.out, "cells": cells, "times": sections.times}
+
+
+def print_summary(found: dict[str, Any]) -> None:
+    print(f"Wrote {found['cells']:,} cells at {len(found['times'])} time(s) to {found['out']}")

@@ -6,7 +6,8 @@ It opens in a browser, without a network. Held-out slices are scored first, if t
 import argparse
 
 from tpdate_dist.cli import flags
-from tpdate_dist.cli.output import print_json
+from tpdate_dist.cli.output import chatter_to_stderr, print_json
+from tpdate_dist.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,15 +21,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="genes to colour by (default: the 20 most variable)",
     )
     flags.add_json(parser)
-    flags.add_settings(parser, only=["quiet"])
+    flags.add_settings(parser, only=flags.RUNNING)
 
 
 def run(args: argparse.Namespace) -> None:
-    from tpdate_dist.pipeline.bars import progress_bars
+    settings = Settings(**flags.given_options(args))
+
     from tpdate_dist.report.write import write_report
 
-    with progress_bars("quiet" in args) as progress:
-        written = write_report(args.run, args.out, genes=args.genes, progress=progress)
+    with chatter_to_stderr():
+        written = write_report(args.run, args.out, genes=args.genes, settings=settings)
     if args.json:
         print_json({"report": written})
     else:

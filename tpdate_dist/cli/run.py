@@ -1,10 +1,13 @@
 """Run the fit, sweep or comparison that a job file describes.
 
-A fit with held-out slices is scored too. The same command run again resumes.
+A fit with held-out slices is scored too, and the job may ask for predictions, a volume and the
+report. The same command run again resumes.
 """
 
 import argparse
 import logging
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def add_job(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", type=Path, metavar="JOB.yaml", help="job file")
     parser.add_argument("--out", metavar="DIR", help="path or URL to use instead of the job's out")
+    flags.add_settings(parser, only=["workers"])
 
 
 def run(args: argparse.Namespace) -> None:
@@ -48,35 +52,42 @@ def run(args: argparse.Namespace) -> None:
         data: Any = simulate(job.inputs.kind, cells=job.inputs.cells, seed=job.inputs.seed)
     else:
         data = list(job.inputs)
-    command = {"fit": _fit, "sweep": _sweep, "compare": _compare}[job.command]
+    options = dict(job.options) | flags.given_options(args)
+    commands: dict[str, Any] = {"sweep": _sweep, "compare": _compare}
+    command = commands.get(job.command, partial(_fit, job.products))
     if job.options.get("quiet"):
         # `main` puts the level back.
         logging.getLogger("tpdate_dist").setLevel(logging.WARNING)
     with modules_beside(args.job, job):
-        command(data, job.out, dict(job.options), args.json)
+        command(data, job.out, options, args.json)
 
 
-def _fit(data: Any, out: str, options: dict[str, Any], as_json: bool) -> None:
-    from tpdate_dist.cli.evaluate import show_scores
-    from tpdate_dist.cli.fit import print_summary, summarise
-    from tpdate_dist.evaluation.evaluate import evaluate
+def _fit(
+    wanted: Mapping[str, Mapping[str, Any]],
+    data: Any,
+    out: str,
+    options: dict[str, Any],
+    as_json: bool,
+) -> None:
+    from tpdate_dist.cli import fit as fit_command
+    from tpdate_dist.cli.job_products import make_products, print_products
+    from tpdate_dist.cluster.engine import keeping_ray
     from tpdate_dist.pipeline.fit import fit
     from tpdate_dist.store import storage
 
     settings = Settings(**options)
-    with chatter_to_stderr():
-        fitted = fit(data, storage.absolute(out), settings)
+    with keeping_ray():
+        with chatter_to_stderr():
+            fitted = fit(data, storage.absolute(out), settings)
+        summary = fit_command.summarise(fitted)
+        if not as_json:
+            fit_command.print_summary(summary)
+        with chatter_to_stderr():
+            scored, made = make_products(fitted, settings, wanted)
     if as_json:
-        scores = []
-        if settings.hold_out:
-            scores = evaluate(fitted, tracking_uri=settings.tracking_uri).scores
-        print_json(summarise(fitted) | {"scores": scores})
-        return
-    print_summary(summarise(fitted))
-    if settings.hold_out:
-        print()
-        given = {key: options[key] for key in ("tracking_uri", "quiet") if options.get(key)}
-        show_scores(fitted, argparse.Namespace(json=False, **given))
+        print_json(summary | {"scores": scored.scores if scored else []} | made)
+    else:
+        print_products(fitted, scored, made)
 
 
 def _sweep(data: Any, out: str, options: dict[str, Any], as_json: bool) -> None:

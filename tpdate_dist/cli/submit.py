@@ -6,12 +6,12 @@ if this command ends.
 
 import argparse
 import logging
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tpdate_dist.cli.run import add_job
-from tpdate_dist.errors import InputError, TpdateWarning
+from tpdate_dist.errors import InputError, warn
+from tpdate_dist.settings import Settings
 
 if TYPE_CHECKING:
     from tpdate_dist.cli.job import Job
@@ -34,6 +34,8 @@ def run(args: argparse.Namespace) -> int:
     arguments = [f"--copy-of={folder / args.job.name}"]
     if args.out:
         arguments.append(f"--out={job.out}")
+    if workers := Settings(workers=getattr(args, "workers", None)).workers:
+        arguments.append(f"--workers={workers}")
     if relative := job.relative_paths():
         logging.getLogger("tpdate_dist").info(
             "The cluster must see %s at that path, as these start from there: %s.",
@@ -58,9 +60,7 @@ def _check_lagrangian(file: Path, job: "Job") -> None:
     except InputError as error:
         if not isinstance(error.__cause__, ModuleNotFoundError):
             raise InputError(f"{file}: {error}") from None
-        warnings.warn(
+        warn(
             f"The lagrangian of {file} cannot be checked here ({error.__cause__}). "
-            "The job needs that module on every node.",
-            TpdateWarning,
-            stacklevel=2,
+            "The job needs that module on every node."
         )

@@ -6,34 +6,36 @@ Ray is imported only once it has been chosen.
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
-import dask
-from dask.system import CPU_COUNT
-from threadpoolctl import threadpool_limits
-
+from tpdate_dist.cluster import machine
+from tpdate_dist.cluster.executor import Ran, Threads, Workers, execute
+from tpdate_dist.cluster.planner import Room
 from tpdate_dist.errors import InputError
+from tpdate_dist.progress import Progress, ignore
 from tpdate_dist.settings import Settings
+from tpdate_dist.units import Unit
 
 LARGE_SLICE = 50_000
-# Up to so many cores, threads keep them busy, and Ray's processes would only add 1.5 GB.
+# Up to so many cores, threads keep them busy, and Ray's processes would only add to the memory.
 FEW_CORES = 4
+CPU_COUNT = machine.cores()
 DEFAULT_WORKERS = min(CPU_COUNT, 8)
-MOST_WORKERS = 4 * CPU_COUNT
+MOST_WORKERS = 4 * max(os.cpu_count() or 1, 8)  # More are taken for a slip, or for a cluster's.
 
-Result = TypeVar("Result")
+_kept: ContextVar[ExitStack | None] = ContextVar("ray", default=None)
 
 
 @dataclass(frozen=True)
 class Engine:
     """Holds no connection, so it can be sent to a Tune trial or be built in one.
 
-    `name` is "local" or "ray". `workers` counts threads on the first and CPUs on the second;
-    `explicit` says that the user chose that number. `check_nodes` is set by `sharing`.
+    `name` is "local" or "ray". `workers` is the most CPUs that the job takes at once. Unless it is
+    `explicit`, the user's choice, it follows a cluster as that grows. `check_nodes` is set by
+    `sharing`, and `ran` gathers what `run` has run.
     """
 
     name: str
@@ -41,33 +43,39 @@ class Engine:
     embedded: bool = False
     explicit: bool = False
     check_nodes: Callable[[], None] = field(default=lambda: None, compare=False)
+    ran: list[Ran] = field(default_factory=list, compare=False)
 
-    def map(self, fn: Callable[..., Result], args: Sequence[tuple[Any, ...]]) -> list[Result]:
-        """`[fn(*arg) for arg in args]` as Dask tasks. On Ray, each waits for one free CPU."""
-        # Bound beforehand, because Dask would take containers apart in search of its own keys.
-        calls = [partial(fn, *arg) for arg in args]
+    def run(self, units: Sequence[Unit], progress: Progress = ignore) -> Iterator[Any]:
+        """Run the `units` and all that they come after. Their results come in order."""
+        workers: Workers
         if self.name == "ray":
-            from tpdate_dist.cluster.runtime.tasks import run_on_ray
+            from tpdate_dist.cluster.runtime.tasks import Tasks
 
-            with self.checking_nodes():
-                return run_on_ray(calls)
-        tasks = [dask.delayed(call, traverse=False)() for call in calls]
-        if min(self.workers, len(tasks)) <= 1:
-            return list(dask.compute(*tasks, scheduler="synchronous"))
-        # Leaving the pool waits for running tasks, so none writes on after a failure.
-        with threadpool_limits(1), ThreadPoolExecutor(self.workers) as pool:
-            return list(dask.compute(*tasks, scheduler="threads", pool=pool))
+            limit = self.workers if self.explicit or self.embedded else None
+            workers = Tasks(limit, self.check_nodes)
+        else:
+            workers = Threads(self.workers, machine.free_memory())
+        with self.checking_nodes():
+            yield from execute(units, workers, progress, self.ran.append)
 
-    def sharing(self, url: str, inputs: Sequence[str] = ()) -> "Engine":
-        """This engine, for work in which every node must see the folder `url` and the inputs.
+    def room(self) -> Room:
+        """What is free for this job now, for the planner. Without a free CPU, one is awaited."""
+        if self.name == "local":
+            return Room(self.workers, machine.free_memory())
+        from tpdate_dist.cluster.runtime import capacity
 
-        An InputError names those that do not: now, and whenever work meets nodes that are new.
+        return capacity.room(self.workers if self.explicit or self.embedded else None)
+
+    def sharing(self, reads: Sequence[str], writes: Sequence[str]) -> "Engine":
+        """This engine, for work in which every node `reads` some URLs and `writes` to some folders.
+
+        An InputError names the nodes that do not see them: now, and whenever work meets new ones.
         """
         if self.name != "ray" or self.embedded:
             return self
         from tpdate_dist.cluster.runtime.visibility import NodeCheck
 
-        check = NodeCheck(url, inputs)
+        check = NodeCheck(reads, writes)
         check()
         return replace(self, check_nodes=check)
 
@@ -105,7 +113,7 @@ def open_engine(settings: Settings, cells: int) -> Iterator[Engine]:
     explicit = settings.workers is not None
     check_device(settings)
     if choose_engine(settings, cells) == "local":
-        yield Engine("local", _workers_here(settings.workers), explicit=explicit)
+        yield Engine("local", workers_here(settings.workers), explicit=explicit)
         return
 
     import ray
@@ -117,15 +125,25 @@ def open_engine(settings: Settings, cells: int) -> Iterator[Engine]:
     with ExitStack() as stack:
         if not ray.is_initialized():
             address = cluster_address(settings)
-            stack.enter_context(
+            (_kept.get() or stack).enter_context(
                 remote_ray(address, _users_code(settings))
                 if address
-                else embedded_ray(_workers_here(settings.workers))
+                else embedded_ray(workers_here(settings.workers))
             )
-        workers = settings.workers or max(capacity.present("CPU"), 1)
+        workers, embedded = settings.workers or max(capacity.present("CPU"), 1), is_embedded()
+        if embedded:
+            workers = min(workers, capacity.present("CPU"))
         check_device(settings)
         capacity.require(workers)
-        yield Engine("ray", workers, embedded=is_embedded(), explicit=explicit)
+        yield Engine("ray", workers, embedded=embedded, explicit=explicit)
+
+
+@contextmanager
+def keeping_ray() -> Iterator[None]:
+    """A Ray that an engine starts or joins within the block stays for the later ones."""
+    with ExitStack() as stack:
+        stack.callback(_kept.reset, _kept.set(_kept.get() or stack))
+        yield
 
 
 def check_device(settings: Settings) -> None:
@@ -158,12 +176,13 @@ def _users_code(settings: Settings) -> list[object]:
     return code
 
 
-def _workers_here(asked: int | None) -> int:
+def workers_here(asked: int | None) -> int:
+    """On this machine. More workers than cores would only get in one another's way."""
     if asked is None:
         return DEFAULT_WORKERS
     if asked > MOST_WORKERS:
         raise InputError(
-            f"--workers is {asked}, but this machine has {CPU_COUNT} cores and runs at most "
-            f"{MOST_WORKERS} workers. Give --workers {CPU_COUNT}, or the --address of a cluster."
+            f"--workers is {asked}, but this machine has {CPU_COUNT} cores. "
+            f"Give --workers {CPU_COUNT}, or the --address of a cluster."
         )
-    return asked
+    return min(asked, CPU_COUNT)

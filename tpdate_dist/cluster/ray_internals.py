@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import ray
-from ray._private import ray_constants, worker
+from ray._private import ray_constants, state, worker
 from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
 from ray._private.node import Node
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
@@ -102,6 +102,11 @@ def autoscaler_report() -> AutoscalerReport:
             for r in second.failed_instance_requests
         },
     )
+
+
+def free_on_each_node() -> list[dict[str, float]]:
+    """The public `available_resources` has only the sum over the nodes."""
+    return list(state.available_resources_per_node().values())
 
 
 def job_runtime_env() -> dict[str, Any]:

@@ -51,12 +51,14 @@ def run_trials(
     supervisor: Supervisor[Trial],
     *,
     workers: int,
+    cpus: int = 1,
     gpu: bool = False,
     check_nodes: Callable[[], None] = lambda: None,
 ) -> None:
     """Run `work`, which yields JSON-able reports, for up to `workers` trials at a time.
 
-    Waiting trials make an autoscaler add nodes, so `check_nodes` goes before any trial is heard.
+    Each has so many `cpus` of one node. Waiting trials make an autoscaler add nodes, so
+    `check_nodes` goes before any trial is heard.
     """
 
     def trial(config: dict[str, Any]) -> None:
@@ -76,7 +78,7 @@ def run_trials(
         ):
             warnings.filterwarnings("ignore", module=r"ray\.")
             tune.Tuner(
-                tune.with_resources(trial, {"cpu": 1, "gpu": int(gpu)}),
+                tune.with_resources(trial, {"cpu": cpus, "gpu": int(gpu)}),
                 tune_config=tune.TuneConfig(
                     search_alg=searcher,
                     scheduler=scheduler,

@@ -1,7 +1,7 @@
 """The shards of one solve, as its driver and as each of them sees the others."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
@@ -27,14 +27,6 @@ class ProcessGroup(Protocol):
         """Every shard gets the same result; `values` may be overwritten."""
 
 
-class ArrayStore(Protocol):
-    """Where shards and pricing tasks leave arrays for each other. In one process, a dict."""
-
-    def __setitem__(self, name: str, arrays: Arrays, /) -> None: ...
-
-    def __getitem__(self, name: str, /) -> Arrays: ...
-
-
 class ShardPool(Protocol):
     """The driver's handle on the shards."""
 
@@ -43,8 +35,11 @@ class ShardPool(Protocol):
     def call(self, method: str, *args: Any) -> list[Any]:
         """Run a method of every shard at once."""
 
-    def run(self, task: Callable[..., Any], args: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Run `task(store, *args[rank])` for every shard, on the core that it leaves idle."""
+    def search(self, task: Callable[..., Any], ask: str, take: str, *args: Any) -> list[Any]:
+        """For every shard, `shard.take(task(problem, shard.ask(*args)))`.
+
+        The task is a search for edges. It runs on the core that the shard leaves idle.
+        """
 
 
 class SoloGroup:
@@ -78,19 +73,21 @@ class ThreadGroup:
 class ThreadShardPool:
     """Shards as threads of this process; their compiled loops release the interpreter lock."""
 
-    def __init__(self, make_shard: Callable[[ProcessGroup, ArrayStore], Any], size: int) -> None:
+    def __init__(self, make_shard: Callable[[ProcessGroup], Any], size: int) -> None:
         self.size = size
-        self._store: dict[str, Arrays] = {}
         self._barrier = threading.Barrier(size)
         slots: tuple[list[Any], list[Any]] = ([None] * size, [None] * size)
         groups = [ThreadGroup(rank, size, self._barrier, slots) for rank in range(size)]
-        self._shards = [make_shard(g if size > 1 else SoloGroup(), self._store) for g in groups]
+        self._shards = [make_shard(g if size > 1 else SoloGroup()) for g in groups]
 
     def call(self, method: str, *args: Any) -> list[Any]:
         return self._together([(getattr(shard, method), args) for shard in self._shards])
 
-    def run(self, task: Callable[..., Any], args: Sequence[tuple[Any, ...]]) -> list[Any]:
-        return self._together([(task, (self._store, *own)) for own in args])
+    def search(self, task: Callable[..., Any], ask: str, take: str, *args: Any) -> list[Any]:
+        def search(shard: Any) -> Any:
+            return getattr(shard, take)(task(shard.problem, getattr(shard, ask)(*args)))
+
+        return self._together([(search, (shard,)) for shard in self._shards])
 
     def _together(self, calls: list[tuple[Callable[..., Any], tuple[Any, ...]]]) -> list[Any]:
         if self.size == 1:

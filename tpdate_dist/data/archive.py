@@ -3,27 +3,30 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from tpdate_dist.arrays import Floats
+from tpdate_dist.data.chunk_units import Chunks, batches, chunk_memory, total
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.measured import INDEX
-from tpdate_dist.data.prepare import ChunkRunner
 from tpdate_dist.data.recipe import choose_kind
 from tpdate_dist.data.samples import join
 from tpdate_dist.data.scan import kind_of
-from tpdate_dist.data.slices import Slices
+from tpdate_dist.data.slices import Slice, Slices
 from tpdate_dist.data.values import read_values
 from tpdate_dist.errors import InputError
+from tpdate_dist.progress import Progress, ignore
 from tpdate_dist.readers.matrices import Chunk
 from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.frames import encode_frame, frame_digest
 from tpdate_dist.store.sparse import write_block
 from tpdate_dist.tissue.counts import relative_levels
+from tpdate_dist.units import Runner, Unit
 
 # Of the features' largest variance. It leaves out directions in which they do not vary.
 _RANK_TOLERANCE = 1e-8
@@ -62,42 +65,71 @@ class Archive:
         return hashlib.sha256(b"".join([*tables, form, *self.digests])).hexdigest()
 
 
-def write_measured(archive: Archive, slices: Slices, url: str, run: ChunkRunner) -> None:
-    """Write what `Measured` reads. The index is written last."""
+def write_measured(
+    archive: Archive,
+    slices: Slices,
+    url: str,
+    run: Runner,
+    progress: Progress = ignore,
+    cpus: int = 1,
+) -> None:
+    """Write what `Measured` reads, in units for so many `cpus`. The index is written last."""
     ordered = sorted(slices.fitted + slices.held_out, key=lambda s: s.number)
     # Features that are the genes themselves need no regression.
-    regressed = bool(archive.parts) and slices.feature_key != "X"
-    records, gram, cross = [], np.zeros(()), np.zeros(())
+    features = slice(0) if slices.feature_key == "X" else slices.modalities["features"]
+    records, tables, places = [], [], []
     for s, obs, columns in zip(ordered, archive.obs, archive.columns, strict=True):
         folder = storage.join(url, str(s.number))
-        storage.write_bytes(storage.join(folder, "obs.arrow"), obs)
+        write = partial(storage.write_bytes, storage.join(folder, "obs.arrow"), obs)
+        tables.append(Unit("measured", f"the table of slice {s.label}", write, weight=0.01))
         parts = archive.parts[s.number] if archive.parts else ()
         starts = np.cumsum([0, *(len(chunk.rows) for chunk in parts)]).tolist()
-        design = np.ones((s.cells, 1), np.float32)
-        if regressed and not s.held_out:
-            design = np.hstack([s.states()[:, slices.modalities["features"]], design])
-            gram = gram + design.T.astype(float) @ design
-        own = [
-            (storage.join(folder, str(k)), design[starts[k] : starts[k + 1]], archive.form["kind"])
-            for k in range(len(parts))
-        ]
-        for term in run.each(_keep, parts, own):
-            cross = cross if s.held_out else cross + term
+        places += [(s, starts[k], storage.join(folder, str(k))) for k in range(len(parts))]
         absent = sorted({int(k) for chunk in parts for k in np.flatnonzero(chunk.columns < 0)})
         records.append({"starts": starts[:-1], "columns": columns, "absent": absent})
+    chunks = [chunk for parts in archive.parts for chunk in parts]
+    keep, memory = partial(_keep, features, archive.form["kind"]), chunk_memory(chunks)
+    blocks = [
+        Unit(
+            "measured",
+            "keeping counts",
+            partial(keep, places[own], Chunks(chunks[own])),
+            (),
+            1,
+            memory,
+        )
+        for own in batches(len(chunks), cpus)
+    ]
+    sums = (term for term in run([*tables, *blocks], progress) if term is not None)
     if archive.parts:
-        rates = {"mean": cross[-1] / sum(s.cells for s in slices.fitted)}
-        rates |= _regression(gram, cross) if regressed else {}
+        gram, cross = np.hsplit(summed := total(sums), [len(summed)])
+        rates = {"mean": cross[-1] / gram[-1, -1]}
+        rates |= _regression(gram, cross) if len(gram) > 1 else {}
         storage.write_arrays(storage.join(url, "rates"), rates)
         storage.write_bytes(storage.join(url, "var.arrow"), archive.var)
+    else:
+        list(sums)
     storage.write_json(storage.join(url, INDEX), archive.form | {"slices": records})
 
 
-def _keep(chunk: Chunk, url: str, design: Floats, kind: str) -> Floats:
-    """Write one block, and return designᵀ · levels, (columns of the design, genes)."""
-    block = chunk.read_exactly()
-    write_block(url, block)
-    return (relative_levels(block, kind).T @ design.astype(float)).T
+def _keep(
+    features: slice, kind: str, places: Sequence[tuple[Slice, int, str]], chunks: Sequence[Chunk]
+) -> Floats:
+    """Write each chunk, which starts at a row of a slice, to its URL. Return Xᵀ [X | levels].
+
+    X has the `features` of the fitted cells, and a last column of ones.
+    """
+    states = lru_cache(1)(Slice.states)
+
+    def term(place: tuple[Slice, int, str], chunk: Chunk) -> Floats:
+        (s, start, url), block = place, chunk.read_exactly()
+        write_block(url, block)
+        design = np.full((len(chunk.rows), features.stop + 1), float(not s.held_out))
+        if features.stop and not s.held_out:
+            design[:, :-1] = states(s)[start : start + len(design), features]
+        return np.hstack([design.T @ design, (relative_levels(block, kind).T @ design).T])
+
+    return total(map(term, places, chunks))
 
 
 def _regression(gram: Floats, cross: Floats) -> dict[str, Floats]:

@@ -1,6 +1,5 @@
 """The model's guess at a held-out slice, and the trivial guesses that it has to beat."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.sparse import csr_array
 from tpdate_dist.arrays import Floats
 from tpdate_dist.coupling.sampling import partners
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.errors import warn
 from tpdate_dist.evaluation.names import ABLATION, WITHOUT_MODEL
 from tpdate_dist.pipeline.align import flips_by_time, method_of
 from tpdate_dist.pipeline.run import Run
@@ -59,7 +58,7 @@ def true_states(run: Run, moment: Moment, held_out: Slice) -> Floats:
     own = place_samples(held_out, run.slices, method)
     states = own.states
     for note in own.notes:
-        warnings.warn(note, TpdateWarning, stacklevel=2)
+        warn(note)
     if moment.measured is not None:
         method, name = method.between_samples, f"The held-out part of slice {held_out.label}"
     if not method.own_frames:
@@ -76,7 +75,7 @@ def true_states(run: Run, moment: Moment, held_out: Slice) -> Floats:
             flips={} if flip is None or moment.measured is not None else {1: flip},
         )
     for _, doubt in found.doubts:
-        warnings.warn(f"{name} {doubt.text}", TpdateWarning, stacklevel=2)
+        warn(f"{name} {doubt.text}")
     states[:, spatial] = found.transforms[1].apply(states[:, spatial])
     return states
 

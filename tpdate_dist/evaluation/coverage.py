@@ -1,12 +1,10 @@
 """Which cells a score compares, where sections overlap in part or have several samples."""
 
-import warnings
-
 import numpy as np
 
 from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.errors import warn
 from tpdate_dist.evaluation.candidates import Candidate
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import sample_codes
@@ -40,11 +38,9 @@ def in_common_tissue(
         if moment.measured is None:
             counted[index] &= run.shared(moment.pair)[index - moment.pair]
     if min(mask.sum() for mask in (covered, *counted.values())) < FEWEST_CELLS:
-        warnings.warn(
+        warn(
             f"Slice {held_out.label} has almost none of the tissue that its neighbours share, so "
-            "it is scored whole, and its scores mostly show how the sections were cropped.",
-            TpdateWarning,
-            stacklevel=2,
+            "it is scored whole, and its scores mostly show how the sections were cropped."
         )
         return every, guesses
 

@@ -3,27 +3,40 @@
 import logging
 import os
 import sqlite3
-import time
-import warnings
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.errors import warn
 from tpdate_dist.evaluation.names import BASELINES
-from tpdate_dist.evaluation.score import Case, Record, cloud, held_out_cases, score_cases
-from tpdate_dist.figures.comparison import Panel, comparison_png
+from tpdate_dist.evaluation.score import (
+    Case,
+    Record,
+    case_units,
+    chosen_methods,
+    cloud,
+    records_unit,
+    scoring_unit,
+)
 from tpdate_dist.pipeline import records
+from tpdate_dist.pipeline.products import detached, make
 from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.columns import carried_labels
-from tpdate_dist.progress import Progress, ignore
+from tpdate_dist.settings import Settings
 from tpdate_dist.store import lock, run_folder, storage
 from tpdate_dist.store.run_folder import Stage
 from tpdate_dist.tracking.tracker import Recorder, loading_recorder, open_tracker
+from tpdate_dist.units import Unit
+
+if TYPE_CHECKING:
+    # The driver has no need to import matplotlib.
+    from tpdate_dist.figures.comparison import Panel
 
 PICTURE = "comparison.png"
-_THREADS = min(os.cpu_count() or 1, 4)
 _CREDENTIALS = ("MLFLOW_TRACKING_TOKEN", "MLFLOW_TRACKING_PASSWORD", "MLFLOW_TRACKING_AUTH")
 
 logger = logging.getLogger("tpdate_dist")
@@ -39,44 +52,74 @@ class Evaluation:
 
 def evaluate(
     run: Run,
+    settings: Settings,
     *,
     methods: Sequence[str] | None = None,
     metrics: Sequence[str] | None = None,
-    tracking_uri: str | None = None,
-    progress: Progress = ignore,
 ) -> Evaluation:
-    """Score a run folder's model. Only the full set of methods and metrics is kept and logged.
+    """Score a run folder's model, where `settings` say to compute.
 
-    `tracking_uri` replaces the one that the folder remembers.
+    Their `tracking_uri` replaces the one that the folder remembers.
     """
-    stage = run.evaluation()
-    partial = methods is not None or metrics is not None
-    if stage.finished and not partial:
-        scores = stage.summary["scores"]
-        if tracking_uri:
-            _log(run, tracking_uri, scores, storage.read_bytes(stage.path(PICTURE)))
-        return Evaluation(scores, stage.path(PICTURE))
+    product = partial(evaluating, run, settings.tracking_uri, methods=methods, metrics=metrics)
+    return make(run, settings, product)[0]
 
-    if partial:
-        held = held_out_cases(run, methods)
-        return Evaluation(score_cases(run, held, metrics, threads=_THREADS, progress=progress))
+
+@contextmanager
+def evaluating(
+    run: Run,
+    tracking_uri: str | None,
+    place: Workplace,
+    *,
+    methods: Sequence[str] | None = None,
+    metrics: Sequence[str] | None = None,
+) -> Iterator[Unit]:
+    """A `Product` of an `Evaluation`. It is kept and logged only with all methods and metrics."""
+    stage, whole = run.evaluation(), methods is None and metrics is None
+    if stage.finished and whole:
+        yield Unit(
+            "evaluate", "its record", partial(_stored, run, stage, tracking_uri), kind="driver"
+        )
+        return
+    cases = case_units(run, methods := chosen_methods(run, methods))
+    scores = records_unit(run, cases, methods, metrics)
+    if not whole:
+        yield Unit("evaluate", "its table", Evaluation, [scores], weight=0, kind="driver")
+        return
+    picture = scoring_unit(run, partial(_picture, detached(run)), scores, *cases)
     with loading_recorder(tracking_uri or run.settings.tracking_uri) as recorder:
-        return _evaluate_and_keep(run, stage, tracking_uri, recorder, progress)
+        keep = partial(_keep, place, run, stage, tracking_uri, recorder)
+        yield Unit("evaluate", "its record", keep, [scores, picture], weight=0, kind="driver")
 
 
-def _evaluate_and_keep(
-    run: Run, stage: Stage, tracking_uri: str | None, recorder: Recorder | None, progress: Progress
+def _stored(run: Run, stage: Stage, tracking_uri: str | None) -> Evaluation:
+    scores = stage.summary["scores"]
+    if tracking_uri:
+        _log(run, tracking_uri, scores, storage.read_bytes(stage.path(PICTURE)))
+    return Evaluation(scores, stage.path(PICTURE))
+
+
+def _picture(run: Run, scores: list[Record], *cases: Case) -> bytes:
+    from tpdate_dist.figures.comparison import comparison_png
+
+    return comparison_png([_panels(run, case, scores) for case in cases])
+
+
+def _keep(
+    place: Workplace,
+    run: Run,
+    stage: Stage,
+    tracking_uri: str | None,
+    recorder: Recorder | None,
+    scores: list[Record],
+    picture: bytes,
 ) -> Evaluation:
-    start = time.perf_counter()
-    held = held_out_cases(run)
-    scores = score_cases(run, held, threads=_THREADS, progress=progress)
-    picture = comparison_png([_panels(run, case, scores) for case in held])
     try:
         with lock.writing(run.root):
             if (current := Run.load(run.root)).fingerprint != run.fingerprint:
                 raise lock.Busy("it has been fitted again")
             storage.write_bytes(stage.path(PICTURE), picture)
-            stage = stage.finish(time.perf_counter() - start, {"scores": scores})
+            stage = place.finish(stage, {"scores": scores})
             run_folder.commit(run.root, [*current.stages, stage])
             _log(run, tracking_uri or _remembered_uri(run), scores, picture, recorder)
     except (lock.Busy, OSError) as error:
@@ -117,11 +160,9 @@ def _remembered_uri(run: Run) -> str | None:
         return uri
     if uri.startswith("sqlite:///") and _tracks(Path(uri.removeprefix("sqlite:///")), run.id):
         return uri
-    warnings.warn(
+    warn(
         f"The scores are not logged to {uri}, which only the run folder names. To log them, "
-        "evaluate again with --tracking-uri.",
-        TpdateWarning,
-        stacklevel=2,
+        "evaluate again with --tracking-uri."
     )
     return "none"
 
@@ -139,7 +180,9 @@ def _tracks(database: Path, folder_id: str) -> bool:
         return False
 
 
-def _panels(run: Run, case: Case, scores: list[Record]) -> list[Panel]:
+def _panels(run: Run, case: Case, scores: list[Record]) -> "list[Panel]":
+    from tpdate_dist.figures.comparison import Panel
+
     slices, held_out, rows = run.slices, case.held_out, case.rows
     key = next(iter(held_out.labels()), None)
     shown = {"truth": (case.truth[rows], {k: v[rows] for k, v in held_out.labels().items()})}

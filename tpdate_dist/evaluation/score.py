@@ -1,19 +1,17 @@
 """Scores of the model and the baselines on the held-out slices. Nothing is written here."""
 
 import math
-import warnings
-from collections.abc import Collection, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slice, Slices
-from tpdate_dist.errors import InputError, TpdateWarning
+from tpdate_dist.errors import InputError, warn
 from tpdate_dist.evaluation.candidates import Candidate, candidate, true_states
 from tpdate_dist.evaluation.coverage import equal_samples, in_common_tissue
 from tpdate_dist.evaluation.expression import HeldOutExpression
@@ -22,10 +20,11 @@ from tpdate_dist.metrics.discrepancy import Discrepancy
 from tpdate_dist.metrics.labels import label_agreement
 from tpdate_dist.metrics.paired import pair_distortion, spatial_mse
 from tpdate_dist.metrics.scores import METRICS, Cloud, score
+from tpdate_dist.pipeline.products import detached, section_memory
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.columns import carried_labels
 from tpdate_dist.prediction.moment import locate
-from tpdate_dist.progress import Progress, Update, ignore
+from tpdate_dist.units import Unit
 
 PAIRED_METRICS = ("spatial_mse", "pair_distortion")
 GENE_METRICS = ("discrepancy", "coherence", "zeros", "variance_kept")
@@ -53,26 +52,44 @@ class Case:
 
 
 def held_out_cases(run: Run, methods: Sequence[str] | None = None) -> list[Case]:
-    """One for each held-out slice, among `methods`: by default the model and all baselines."""
-    methods = _chosen("method", methods, (run.settings.method, *BASELINES))
-    found = []
-    for piece in _scorable(run):
-        moment = locate(run.slices, piece.time)
-        paired = _true_rows(run.slices.fitted[moment.pair], piece) is not None
-        guesses = {method: candidate(run, moment, method, paired=paired) for method in methods}
-        found.append(Case.of(run, piece, true_states(run, moment, piece), guesses))
-    return found
+    """The cases of `case_units`, in this process."""
+    methods = chosen_methods(run, methods)
+    return [
+        _case(run, piece, methods, _truth(run, piece), *(_guess(run, piece, m) for m in methods))
+        for piece in scorable(run)
+    ]
 
 
-def score_cases(
+def chosen_methods(run: Run, methods: Sequence[str] | None) -> Sequence[str]:
+    """By default the model and all baselines."""
+    return _chosen("method", methods, (run.settings.method, *BASELINES))
+
+
+def case_units(run: Run, methods: Sequence[str]) -> list[Unit]:
+    """A unit for each held-out slice, which gives its `Case`."""
+    run, units = detached(run), []
+    for piece in scorable(run):
+        made = [scoring_unit(run, partial(_truth, run, piece))]
+        made += [scoring_unit(run, partial(_guess, run, piece, method)) for method in methods]
+        units.append(scoring_unit(run, partial(_case, run, piece, methods), *made, weight=0))
+    return units
+
+
+def scoring_unit(run: Run, call: Callable[..., Any], *after: Unit, weight: float = 1) -> Unit:
+    return Unit("evaluate", "scoring", call, after, 1, section_memory(run), weight)
+
+
+def records_unit(
     run: Run,
-    held: Sequence[Case],
+    cases: Sequence[Unit],
+    methods: Sequence[str],
     metrics: Sequence[str] | None = None,
-    *,
-    threads: int = 1,
-    progress: Progress = ignore,
-) -> list[Record]:
-    """A record of time, method and scores for each guess. An undefined score is None."""
+    expression: Callable[[Run, Case], HeldOutExpression] | None = None,
+) -> Unit:
+    """It gives a record of time, method and scores for each guess. An undefined score is None.
+
+    `expression` may know a quicker way to what the scores on genes need of a case.
+    """
     wanted = _chosen("metric", metrics, ALL_METRICS)
     on_genes = bool(set(wanted) & set(GENE_METRICS))
     if on_genes and metrics is not None and run.measured is None:
@@ -80,38 +97,76 @@ def score_cases(
             f"{run.root} has format 1, which keeps no measured values, so it has no discrepancy, "
             "coherence, zeros or variance_kept. Fit again, or choose among the other scores."
         )
-    records: list[Record] = []
-    total = sum(len(case.candidates) for case in held)
-    progress(Update("evaluate", 0, total))
-    pool = ThreadPoolExecutor(threads)
-    try:
-        with threadpool_limits(1):
-            for case in held:
-                papers = [pool.submit(_record, run, case, m, wanted) for m in case.candidates]
-                genes = _on_genes(run, case, wanted, pool) if on_genes and run.measured else {}
-                for method, paper in zip(case.candidates, papers, strict=True):
-                    scores = genes.get(method, {}) | paper.result()
-                    known = {name: x if math.isfinite(x) else None for name, x in scores.items()}
-                    records.append({"time": case.held_out.time, "method": method, **known})
-                    progress(Update("evaluate", len(records), total))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-    return records
+    run, rows = detached(run), []
+    for case in cases:
+        truth = scoring_unit(run, partial(expression or held_out_expression, run), _only(case))
+        own = [_only(case, method) for method in methods]
+        papers = [scoring_unit(run, partial(_record, run, wanted), one, weight=3) for one in own]
+        genes = [scoring_unit(run, _score_genes, truth, one) for one in own]
+        join = partial(_joined, run, wanted)
+        after = [case, *(genes if on_genes and run.measured else []), *papers]
+        rows.append(Unit("evaluate", "its records", join, after, weight=0, kind="driver"))
+    return Unit("evaluate", "its table", _chained, rows, weight=0, kind="driver")
+
+
+def held_out_expression(run: Run, case: Case) -> HeldOutExpression:
+    return HeldOutExpression(run, case.held_out, case.truth, case.rows)
 
 
 def cloud(slices: Slices, states: Floats) -> Cloud:
     return Cloud(states[:, slices.modalities["features"]], states[:, slices.modalities["spatial"]])
 
 
-def _on_genes(run: Run, case: Case, wanted: Collection[str], pool: Executor) -> dict[str, Record]:
-    truth = HeldOutExpression(run, case.held_out, case.truth, case.rows)
-    found = dict(zip(case.candidates, pool.map(truth.score, case.candidates.values()), strict=True))
-    model = found[run.settings.method][0] if run.settings.method in found else None
-    return {
-        method: (_with_interval(own, model) if "discrepancy" in wanted else {})
-        | {name: x for name, x in realism.items() if name.removeprefix("true_") in wanted}
-        for method, (own, realism) in found.items()
-    }
+def _truth(run: Run, piece: Slice) -> Floats:
+    return true_states(run, locate(run.slices, piece.time), piece)
+
+
+def _guess(run: Run, piece: Slice, method: str) -> Candidate:
+    moment = locate(run.slices, piece.time)
+    paired = _true_rows(run.slices.fitted[moment.pair], piece) is not None
+    return candidate(run, moment, method, paired=paired)
+
+
+def _case(
+    run: Run, piece: Slice, methods: Sequence[str], truth: Floats, *guesses: Candidate
+) -> Case:
+    return Case.of(run, piece, truth, dict(zip(methods, guesses, strict=True)))
+
+
+def _only(case: Unit, *methods: str) -> Unit:
+    """The case with just these guesses, so that no others are sent to a worker."""
+
+    def select(whole: Case) -> Case:
+        return replace(whole, candidates={name: whole.candidates[name] for name in methods})
+
+    return Unit("evaluate", "a guess", select, [case], weight=0, kind="driver")
+
+
+def _score_genes(truth: HeldOutExpression, case: Case) -> tuple[Discrepancy, dict[str, float]]:
+    return truth.score(*case.candidates.values())
+
+
+def _joined(run: Run, wanted: Collection[str], case: Case, *scores: Any) -> list[Record]:
+    """`scores` has each method's on genes, if there are any, and then each one's from the paper."""
+    methods = list(case.candidates)
+    genes = dict(zip(methods, scores[: -len(methods)], strict=False))
+    model = genes[run.settings.method][0] if run.settings.method in genes else None
+    records = []
+    for method, paper in zip(methods, scores[-len(methods) :], strict=True):
+        found = {}
+        if genes:
+            own, realism = genes[method]
+            found = _with_interval(own, model) if "discrepancy" in wanted else {}
+            found |= {
+                name: x for name, x in realism.items() if name.removeprefix("true_") in wanted
+            }
+        known = {name: x if math.isfinite(x) else None for name, x in (found | paper).items()}
+        records.append({"time": case.held_out.time, "method": method, **known})
+    return records
+
+
+def _chained(*records: list[Record]) -> list[Record]:
+    return [record for own in records for record in own]
 
 
 def _with_interval(own: Discrepancy, model: Discrepancy | None) -> Record:
@@ -124,8 +179,9 @@ def _with_interval(own: Discrepancy, model: Discrepancy | None) -> Record:
     return record
 
 
-def _record(run: Run, case: Case, method: str, wanted: Collection[str]) -> Record:
-    slices, seed, guess = run.slices, run.settings.seed, case.candidates[method]
+def _record(run: Run, wanted: Collection[str], case: Case) -> Record:
+    """The paper's scores of the case's only guess."""
+    slices, seed, (guess,) = run.slices, run.settings.seed, case.candidates.values()
     predicted, truth = cloud(slices, guess.states), cloud(slices, case.truth[case.rows])
     alpha = run.aligned.summary["alpha"]
     scores = score(predicted, truth, alpha, seed=seed, only=set(wanted) & set(METRICS))
@@ -157,7 +213,7 @@ def _true_rows(source: Slice, held_out: Slice, rows: Ints | slice = slice(None))
     return found if (found >= 0).all() else None
 
 
-def _scorable(run: Run) -> list[Slice]:
+def scorable(run: Run) -> list[Slice]:
     first, last = run.slices.fitted[0], run.slices.fitted[-1]
     inside = run.slices.inner_held_out
     if not inside:
@@ -166,11 +222,7 @@ def _scorable(run: Run) -> list[Slice]:
             "nothing to score on. Fit three or more slices, with --hold-out naming an inner one."
         )
     if outside := len(run.slices.held_out) - len(inside):
-        warnings.warn(
-            f"{outside} held-out slice(s) lie outside the fitted range and are not scored.",
-            TpdateWarning,
-            stacklevel=2,
-        )
+        warn(f"{outside} held-out slice(s) lie outside the fitted range and are not scored.")
     return inside
 
 
@@ -180,4 +232,4 @@ def _chosen(kind: str, names: Sequence[str] | None, known: Sequence[str]) -> Seq
     names = [names] if isinstance(names, str) else names
     if not names or set(names) - set(known):
         raise InputError(f"The {kind}s are {list(names)}. Choose from {', '.join(known)}.")
-    return names
+    return list(dict.fromkeys(names))

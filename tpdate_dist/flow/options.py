@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -15,6 +16,8 @@ KINDS = ("particle", "pair", "interaction")
 # A smaller batch is noisier, and gets less.
 _PAPER_RATE, _RATE, _FULL_BATCH = 2e-3, 6e-3, 256
 _WARM_UP = 0.05  # Of the steps. Adam's first steps are as long as the rate in every weight.
+# The share of one worker's steps in which so many workers, each with its whole batch, do as well.
+SHARED_STEPS = {2: 0.7, 4: 0.5}
 
 Weights = Mapping[str, np.ndarray]
 
@@ -62,6 +65,12 @@ class TrainOptions:
     def plain(self) -> bool:
         """Whether one network learns all intervals at the paper's rate, as `format_1` did."""
         return self.paper or self.format_1
+
+    def shared_by(self, workers: int) -> Self:
+        """For one of the numbers of workers in SHARED_STEPS: a larger batch, and fewer steps."""
+        steps = math.ceil(SHARED_STEPS[workers] * self.steps)
+        rate = _RATE * math.sqrt(workers)
+        return replace(self, steps=steps, batch_size=workers * self.batch_size, learning_rate=rate)
 
     def rate(self, step: int) -> float:
         """The paper's rate falls on a cosine. Ours is warmed up to a higher one, and then falls."""

@@ -1,6 +1,5 @@
 """Least-action paths as polynomials in t, found for many pairs at once (the Ritz method)."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError, TpdateWarning
+from tpdate_dist.errors import InputError, warn
 from tpdate_dist.lagrangians.plane import Plane
 
 _TOLERANCE = 1e-6  # Of a path's energy: far below any gap that a coupling asks for.
@@ -105,11 +104,9 @@ def minimise(
             trying = trying[~better]
         active = active[moved]
     if len(active) > _UNSETTLED * len(start):
-        warnings.warn(
+        warn(
             f"Some paths of {name} did not settle in {_ITERATIONS} steps, so their actions are "
-            "too high. Lower λ/η, and check that the action is bounded below.",
-            TpdateWarning,
-            stacklevel=2,
+            "too high. Lower λ/η, and check that the action is bounded below."
         )
     return a, value
 

@@ -1,6 +1,6 @@
 """The default η and λ, from the slices themselves."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +16,9 @@ LEAST_SIGNAL = 0.03
 # the whole cost of two slices on one grid of spots.
 LEAST_SIGNAL_FOR_PAIRS = 0.1
 
+# The variance of each column of a slice's states, and the share of signal in its features.
+Spread = tuple[Floats, float]
+
 
 def default_weights(
     states: Iterable[Floats], modalities: Mapping[str, slice], *, from_signal: bool = False
@@ -26,16 +29,24 @@ def default_weights(
     divided by r², where r is the share of signal in the features: the expected squared distance
     between two cells' signals is r² times that between their features, plus a constant.
     """
-    variances, shares = [], []
-    for cells in states:
-        variances.append(np.var(cells, axis=0, dtype=float))
-        if from_signal:
-            shares.append(signal_share(*(cells[:, modalities[m]] for m in ("features", "spatial"))))
+    return weights_from([spread(cells, modalities, from_signal) for cells in states], modalities)
+
+
+def spread(cells: Floats, modalities: Mapping[str, slice], from_signal: bool) -> Spread:
+    """What `default_weights` needs of one slice's states."""
+    parts = (cells[:, modalities[name]] for name in ("features", "spatial"))
+    return np.var(cells, axis=0, dtype=float), signal_share(*parts) if from_signal else 1
+
+
+def weights_from(
+    spreads: Sequence[Spread], modalities: Mapping[str, slice]
+) -> dict[str, tuple[float, float]]:
+    variances, shares = zip(*spreads, strict=True)
     mean = np.mean(variances, axis=0)
     totals = {name: float(mean[columns].sum()) for name, columns in modalities.items()}
     reference = totals["features"] or 1.0
     etas = {name: reference / (totals[name] or reference) for name in totals}
-    share = round(float(np.mean(shares)), 2) if from_signal else 1
+    share = round(float(np.mean(shares)), 2)
     eta, lam = (
         etas["spatial"] / max(share, least) ** 2 for least in (LEAST_SIGNAL, LEAST_SIGNAL_FOR_PAIRS)
     )

@@ -77,6 +77,8 @@ class _Bars:
         self._bar: tqdm | None = None
 
     def show(self, update: Update) -> None:
+        if update.behind:
+            return
         with self._lock:
             same, complete = update.stage == self._update.stage, update.done >= update.total
             if same and self._bar is None and complete:

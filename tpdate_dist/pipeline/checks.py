@@ -1,24 +1,62 @@
-"""Every refusal that needs no heavy work. Nothing is written or started before these pass."""
+"""Every refusal that needs no heavy work. Nothing is written before they pass."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
-from tpdate_dist.cluster.engine import check_device
+from tpdate_dist.cluster.engine import (
+    CPU_COUNT,
+    DEFAULT_WORKERS,
+    check_device,
+    cluster_address,
+    open_engine,
+)
+from tpdate_dist.data.chunk_units import chunk_memory
 from tpdate_dist.data.inputs import Inputs, open_inputs
 from tpdate_dist.errors import InputError
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.pipeline.memory import check_memory
+from tpdate_dist.readers.matrices import StoredMatrix
 from tpdate_dist.settings import Settings
+from tpdate_dist.store import storage
+from tpdate_dist.units import Unit
+
+_MANY_VALUES = 10_000_000  # Fewer are read in less time than it takes to share them out.
 
 
 def check_inputs(data: Any, settings: Settings) -> Inputs:
     check_device(settings)
     if settings.lagrangian is not None:
         choose(settings.method, {"spatial": (1, 0)}, {"spatial": slice(0, 2)}, settings.lagrangian)
-    inputs = open_inputs(data, settings)
+    inputs = open_inputs(data, settings, partial(_scan, data, settings))
     _check_named_slices(inputs, settings)
     check_memory(inputs, settings)
     return inputs
+
+
+def _scan(
+    data: Any, settings: Settings, scan: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
+) -> list[Any]:
+    """One pass over each slice's chunks: on the cluster if it can read them, or else in threads."""
+    chunks = [chunk for own, *_ in tasks for chunk in own]
+    if sum(len(chunk.rows) * len(chunk.columns) for chunk in chunks) < _MANY_VALUES:
+        return [scan(*task) for task in tasks]
+    if not (cluster_address(settings) and all(isinstance(c.matrix, StoredMatrix) for c in chunks)):
+        settings = Settings(
+            engine="local", workers=min(settings.workers or DEFAULT_WORKERS, CPU_COUNT)
+        )
+    units = [
+        Unit("check", "reading the input", partial(scan, own, *rest), memory=chunk_memory(own))
+        for own, *rest in tasks
+    ]
+    with open_engine(settings, 0) as engine:
+        return list(engine.sharing(input_files(data), []).run(units))
+
+
+def input_files(data: Any) -> list[str]:
+    given = data if isinstance(data, list | tuple) else [data]
+    return [storage.absolute(item) for item in given if isinstance(item, str | os.PathLike)]
 
 
 def _check_named_slices(inputs: Inputs, settings: Settings) -> None:

@@ -1,34 +1,64 @@
 """Stage 3: one sparse plan for each pair of neighbouring slices."""
 
-import time
-import warnings
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from tpdate_dist.arrays import Floats
-from tpdate_dist.cluster.coupling.solve import PairJob, couple_pairs
+from tpdate_dist.cluster import planner
+from tpdate_dist.cluster.coupling.solve import PairJob, couple_pair
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.result import Convergence
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.errors import warn
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.participants import Participants
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.progress import Update
 from tpdate_dist.settings import QOT_METHODS, Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.tissue.growth import estimate_growth
+from tpdate_dist.units import Unit
 
 # In the fingerprint of a fit with growth. Raise it when the estimate changes.
 _GROWTH_ESTIMATE = 2
 
 
+@dataclass(frozen=True)
+class Coupling:
+    """The stage, and while that is unfinished the work that it lacks.
+
+    `pairs` has a unit for each pair without a plan, and `finished` gives the finished stage. They
+    are expected to take `seconds` on what is free of the `room`.
+    """
+
+    stage: Stage
+    weights: lagrangian.Weights
+    pairs: dict[int, Unit]
+    finished: Unit | None = None
+    room: planner.Room | None = None
+    seconds: float = 0
+
+
 def couple(
     place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, *, format_1: bool = False
 ) -> Stage:
+    """The plans alone. `train.couple_and_train` overlaps them with the networks."""
+    coupling = begin_coupling(place, settings, prepared, aligned, format_1=format_1)
+    stage = place.run(coupling.finished)[0] if coupling.finished else coupling.stage
+    warn_of_solves(prepared, stage)
+    return stage
+
+
+def begin_coupling(
+    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, *, format_1: bool = False
+) -> Coupling:
     """The paper, and a comparison of `format_1`, take the default η from the whole variance."""
     from_signal = settings.eta is None and settings.preset != "paper" and not format_1
     slices = read_slices(prepared)
@@ -40,19 +70,22 @@ def couple(
     }
     options |= {"eta": "from the signal"} if from_signal else {}
     stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
-    if not stage.finished:
-        with place.showing("couple") as shown:
-            weights = lagrangian.resolve_weights(settings, slices, aligned, from_signal=from_signal)
-            stage = _solve(shown, settings, slices, aligned, weights, stage)
-    for (earlier, later), solve in zip(pairwise(slices.fitted), read_solves(stage), strict=True):
+    if stage.finished:
+        return Coupling(stage, stage.summary["weights"], {})
+    place.progress(Update("couple", 0, 1))
+    room = place.engine().room()
+    weights = lagrangian.resolve_weights(place, settings, slices, aligned, from_signal=from_signal)
+    return _planned(place, settings, slices, aligned, weights, stage, room)
+
+
+def warn_of_solves(prepared: Stage, coupled: Stage) -> None:
+    pairs = pairwise(read_slices(prepared).fitted)
+    for (earlier, later), solve in zip(pairs, read_solves(coupled), strict=True):
         if not solve.converged:
-            warnings.warn(
+            warn(
                 f"The plan from {earlier.label} to {later.label} has not converged "
-                f"({solve.reason}). {solve.advice}",
-                TpdateWarning,
-                stacklevel=2,
+                f"({solve.reason}). {solve.advice}"
             )
-    return stage
 
 
 def plan_url(coupled: Stage, pair: int) -> str:
@@ -68,24 +101,36 @@ def read_solves(coupled: Stage) -> list[Convergence]:
     return [Convergence.from_json(solve) for solve in coupled.summary["solves"]]
 
 
-def _solve(
+def pair_size(settings: Settings, cells: int, columns: int) -> planner.Pair:
+    options = _solver_options(settings)
+    return planner.Pair(cells, columns, options.k, options.paper)
+
+
+def _planned(
     place: Workplace,
     settings: Settings,
     slices: Slices,
     aligned: Stage,
     weights: lagrangian.Weights,
     stage: Stage,
-) -> Stage:
-    engine = place.engine()
-    start = time.perf_counter()
-    choice = lagrangian.build(settings, weights, slices)
-    jobs, pairs = [], range(len(slices.fitted) - 1)
-    participants = [Participants.of(settings, slices, aligned, pair) for pair in pairs]
-    for pair, cells in enumerate(participants):
-        mass = None
-        if settings.growth:
-            mass = _growth(settings, weights, slices, aligned, pair, cells)
-            storage.write_array(growth_url(stage, pair), mass)
+    room: planner.Room,
+) -> Coupling:
+    ends, choice = list(pairwise(slices.fitted)), lagrangian.build(settings, weights, slices)
+    solves = {
+        pair: storage.read_json(url)
+        for pair in range(len(ends))
+        if storage.exists(url := _record_url(stage, pair))
+    }
+    columns = max(own.stop for own in slices.modalities.values())
+    sizes = {
+        pair: pair_size(settings, earlier.cells + later.cells, columns)
+        for pair, (earlier, later) in enumerate(ends)
+        if pair not in solves
+    }
+    widths = dict(zip(sizes, planner.shards(list(sizes.values()), room), strict=True))
+    solve = partial(_solve, settings.without_code(), weights, slices, aligned, stage)
+
+    def unit(pair: int) -> Unit:
         job = PairJob(
             source=states_url(aligned, pair),
             target=states_url(aligned, pair + 1),
@@ -94,14 +139,49 @@ def _solve(
             feature_columns=slices.modalities["features"],
             out=plan_url(stage, pair),
             scratch=stage.path("scratch", str(pair)),
-            source_mass=mass,
+            pair=pair,
+            trial=place.trial,
         )
-        jobs.append(cells.narrowed(job))
-    solves = [solve.to_json() for solve in couple_pairs(engine, jobs, place.progress)]
-    for pair in pairs:
-        participants[pair].widen(jobs[pair], plan_url(stage, pair))
-    storage.remove(stage.path("scratch"))
-    return stage.finish(time.perf_counter() - start, {"weights": weights, "solves": solves})
+        name = f"the coupling of {ends[pair][0].label} and {ends[pair][1].label}"
+        memory = sizes[pair].memory(widths[pair], room.ray)
+        return Unit("couple", name, partial(solve, job), (), widths[pair], memory, kind="actors")
+
+    def finish(*found: dict[str, Any]) -> Stage:
+        every = solves | dict(zip(sizes, found, strict=True))
+        storage.remove(stage.path("scratch"))
+        return place.finish(
+            stage, {"weights": weights, "solves": [every[k] for k in sorted(every)]}
+        )
+
+    units = {pair: unit(pair) for pair in sizes}
+    finished = Unit("couple", "its record", finish, list(units.values()), weight=0, kind="driver")
+    seconds = min((sizes[k].seconds(widths[k], room.ray) for k in sizes), default=0)
+    return Coupling(stage, weights, units, finished, room, seconds)
+
+
+def _solve(
+    settings: Settings,
+    weights: lagrangian.Weights,
+    slices: Slices,
+    aligned: Stage,
+    stage: Stage,
+    job: PairJob,
+) -> dict[str, Any]:
+    """All of one pair: its growth, its plan, and last the record that marks it as done."""
+    cells = Participants.of(settings, slices, aligned, job.pair)
+    if settings.growth:
+        mass = _growth(settings, weights, slices, aligned, job.pair, cells)
+        storage.write_array(growth_url(stage, job.pair), mass)
+        job = replace(job, source_mass=mass)
+    narrowed = cells.narrowed(job)
+    record = couple_pair(narrowed).to_json()
+    cells.widen(narrowed, job.out)
+    storage.write_json(_record_url(stage, job.pair), record)
+    return record
+
+
+def _record_url(coupled: Stage, pair: int) -> str:
+    return storage.join(plan_url(coupled, pair), "convergence.json")
 
 
 def _solver_options(settings: Settings) -> SolverOptions:

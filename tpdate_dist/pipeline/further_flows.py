@@ -8,10 +8,11 @@ from tpdate_dist.arrays import Floats
 from tpdate_dist.errors import InputError
 from tpdate_dist.flow.options import Base
 from tpdate_dist.lagrangians.resolve import load
+from tpdate_dist.pipeline.couple import Coupling
 from tpdate_dist.pipeline.frame import Function, InCommonFrame
 from tpdate_dist.pipeline.lagrangian import digest
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.train import learn
+from tpdate_dist.pipeline.train import find_field, learn
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
@@ -61,16 +62,17 @@ def _learn(place: Workplace, run: Run, name: str) -> Stage:
     given = run.settings.self_driven if name == "interaction" else None
     function = None if given is None else load_function(given)
     key = fingerprint(run.trained.fingerprint, name, None if given is None else digest(function))
-    stage = Stage.find(place.root, name, key)
+    stage = find_field(place, name, key)
     if stage.finished:
         return stage
     base: Base | None = None
     if function is not None:
         base = InCommonFrame(function, run.user_frame)
-        storage.write_array(stage.path(_PROBE), _probe(run, base))
     elif name == "interaction":
         base = storage.read_arrays(run.trained.path("weights"))
-    return learn(place, run.settings, run.prepared, run.aligned, run.coupled, stage, base)
+    arrays = {_PROBE: _probe(run, base)} if callable(base) else {}
+    coupling = Coupling(run.coupled, run.coupled.summary["weights"], {})
+    return learn(place, run.settings, run.prepared, run.aligned, coupling, stage, base, arrays)[1]
 
 
 def _probe(run: Run, base: Function) -> Floats:

@@ -1,84 +1,123 @@
-"""How much memory a fit will need, worked out before it starts."""
+"""How a fit will be shared out, and how much memory it will need, worked out before it starts."""
 
-import warnings
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 
 import psutil
 
+from tpdate_dist.cluster import machine, planner
 from tpdate_dist.cluster.engine import (
+    CPU_COUNT,
     DEFAULT_WORKERS,
-    LARGE_SLICE,
-    MOST_WORKERS,
     choose_engine,
     cluster_address,
 )
-from tpdate_dist.coupling.options import SolverOptions
+from tpdate_dist.data.chunk_units import batches, chunk_memory
 from tpdate_dist.data.inputs import Inputs
-from tpdate_dist.errors import InputError, TpdateWarning
+from tpdate_dist.errors import InputError, warn
+from tpdate_dist.pipeline.align import method_of
+from tpdate_dist.pipeline.aligning import alignment_memory
+from tpdate_dist.pipeline.couple import pair_size
+from tpdate_dist.pipeline.train import network_memory, train_options
 from tpdate_dist.settings import Settings
+from tpdate_dist.tissue.alignment.series import in_sequence
 
-# A process with its libraries loaded, and an edge with its share of the kernel and the plan.
-_DRIVER_BYTES, _RAY_BYTES, _WORKER_BYTES = 0.9e9, 0.4e9, 0.55e9
-_EDGE_BYTES = 70
-_PLAN_BYTES_A_CELL = 400
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Processes with their libraries loaded: the driver with MLflow's recorder, Ray's own, a worker that
+# has loaded torch, and a shard's actor.
+_DRIVER_BYTES, _RAY_BYTES, _WORKER_BYTES, _ACTOR_BYTES = 0.45e9, 0.35e9, 0.35e9, 0.25e9
+_INPUT_BYTES_A_CELL = 250  # The driver holds every cell's name, position and row of obs.
 
 
 @dataclass(frozen=True)
-class Need:
-    """Peak bytes of the driver and of each worker, and how many workers share its machine."""
+class Planned:
+    """A stage has `units`, which are up to `width` CPUs wide and need `memory` bytes each."""
 
+    stage: str
+    units: int
+    width: int
+    at_once: int
+    memory: float
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The `stages` on so many `cpus`, and the peak bytes of the `driver` alone."""
+
+    cpus: int
+    ray: bool
+    stages: list[Planned]
     driver: float
-    worker: float
-    workers_here: int
 
     @property
-    def here(self) -> float:
-        return self.driver + self.workers_here * self.worker
+    def worker(self) -> float:
+        """The most bytes for each CPU of a node."""
+        return _WORKER_BYTES + max(own.memory / own.width for own in self.stages)
+
+    @property
+    def one_node(self) -> float:
+        """The peak bytes if the driver and all the CPUs are on one machine."""
+        busy = max(own.at_once * own.width for own in self.stages)
+        processes = _RAY_BYTES + busy * _WORKER_BYTES if self.ray else _WORKER_BYTES
+        return self.driver + processes + max(own.at_once * own.memory for own in self.stages)
 
 
-def estimate(inputs: Inputs, settings: Settings) -> Need:
-    """The larger of the coupling's need, for the largest pair, and the training's, for all."""
+def forecast(inputs: Inputs, settings: Settings, room: planner.Room) -> Forecast:
+    """What the planner would choose in this `room`."""
     fitted = [piece for piece in inputs.joined if not piece.held_out]
     extra = sum(values.shape[1] for values in inputs.slices[0].modalities.values())
-    state = 4 * (inputs.n_features + inputs.n_spatial + extra)
-    pair = max(a.cells + b.cells for a, b in pairwise(fitted))
-    largest = max(piece.cells for piece in fitted)
-    on_ray = choose_engine(settings, largest) == "ray"
-    # The engine refuses more than it can run, and says so better than a figure of memory would.
-    workers = settings.workers or DEFAULT_WORKERS
-    workers = workers if cluster_address(settings) else min(workers, MOST_WORKERS)
-    # Pairs that are coupled side by side divide the workers among them.
-    at_once = min(len(fitted) - 1, workers) if on_ray or largest <= LARGE_SLICE else 1
+    columns = inputs.n_features + inputs.n_spatial + extra
 
-    k = SolverOptions(neighbours=settings.neighbours, paper=settings.preset == "paper").k
-    edges = at_once * min(0.75 * k * pair, pair**2 / 4) * _EDGE_BYTES / workers
-    # A shard keeps every column's vector and candidates, and its search two more copies of them.
-    shard = edges + pair * (2.5 * state + 8 * k)
-    # One network for all intervals holds every slice, and so does the alignment in any case.
-    training = sum(piece.cells for piece in fitted) * (2 * state + _PLAN_BYTES_A_CELL)
-    driver = _DRIVER_BYTES + at_once * pair * 1.5 * state
-    if not on_ray:
-        return Need(driver + max(workers * shard, training), 0, 0)
-    worker = _WORKER_BYTES + max(shard + pair * state, training / workers)
-    return Need(driver + _RAY_BYTES, worker, 0 if cluster_address(settings) else workers)
+    def planned(stage: str, units: int, width: int, memory: float) -> Planned:
+        at_once = min(units, room.cpus // width, room.memory / max(memory, 1))
+        return Planned(stage, units, width, max(int(at_once), 1), memory)
+
+    genes = inputs.recipe.genes
+    chunks = [chunk for s in inputs.slices for chunk in s.chunks(genes, settings.chunk_cells)]
+    stages = [planned("prepare", len(batches(len(chunks), room.cpus)), 1, chunk_memory(chunks))]
+    sequence = in_sequence(method_of(settings))
+    memory = alignment_memory(max(piece.cells for piece in fitted), columns, sequence)
+    stages.append(planned("align", 1 if sequence else len(fitted) - 1, 1, memory))
+
+    pairs = [pair_size(settings, a.cells + b.cells, columns) for a, b in pairwise(fitted)]
+    sized = list(zip(pairs, planner.shards(pairs, room), strict=True))
+    width = max(shards for _, shards in sized)
+    memory = max(pair.memory(shards, room.ray) for pair, shards in sized)
+    actors = width * _ACTOR_BYTES if room.ray and width > 1 else 0
+    stages.append(planned("couple", len(pairs), width, memory + actors))
+
+    options, cells = train_options(settings), [pair.cells for pair in pairs]
+    networks = 1 if options.plain else len(pairs)
+    training = planner.training(
+        networks,
+        options,
+        room,
+        scalable=settings.scalable,
+        coupling_cpus=sum(shards for _, shards in sized),
+        coupling_seconds=min(pair.seconds(shards, room.ray) for pair, shards in sized),
+    )
+    memory = network_memory(sum(cells) if options.plain else max(cells), columns)
+    copies = training.width if room.ray else 1
+    stages.append(planned("train", networks, training.width, copies * memory))
+    driver = _DRIVER_BYTES + _INPUT_BYTES_A_CELL * sum(piece.cells for piece in inputs.joined)
+    return Forecast(room.cpus, room.ray, stages, driver)
 
 
-def machine_memory() -> int:
-    """The bytes that this machine, or the container on it, has."""
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return int(min(limits))
+def memory_here(inputs: Inputs, settings: Settings) -> float:
+    """The peak bytes on this machine, which for a cluster are only the driver's."""
+    largest = max(piece.cells for piece in inputs.joined if not piece.held_out)
+    cpus = min(settings.workers or DEFAULT_WORKERS, CPU_COUNT)
+    ray = choose_engine(settings, largest) == "ray"
+    # Units wait for memory, so those that would not fit beside one another do not count.
+    idle = forecast(inputs, settings, planner.Room(cpus, 0, ray))
+    if cluster_address(settings):
+        return idle.driver
+    beside = machine.total_memory() - idle.one_node + max(own.memory for own in idle.stages)
+    return forecast(inputs, settings, planner.Room(cpus, beside, ray)).one_node
 
 
 def check_memory(inputs: Inputs, settings: Settings) -> None:
     """Refuse a fit that this machine cannot hold, and warn of one that it cannot hold now."""
-    need, total = estimate(inputs, settings).here, machine_memory()
+    need, total = memory_here(inputs, settings), machine.total_memory()
     remedy = (
         f"Use fewer features than {inputs.n_features:,} (--n-pcs, or drop --features), lower "
         "--workers or --neighbours, or give the --address of a cluster."
@@ -88,11 +127,9 @@ def check_memory(inputs: Inputs, settings: Settings) -> None:
             f"This fit needs about {need / 1e9:.1f} GB of memory, but the machine has "
             f"{total / 1e9:.1f} GB. {remedy}"
         )
-    free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+    free = machine.free_memory() + psutil.Process().memory_info().rss
     if need > free:
-        warnings.warn(
+        warn(
             f"This fit needs about {need / 1e9:.1f} GB of memory, and only {free / 1e9:.1f} GB "
-            f"is free. Close other programs. Or: {remedy}",
-            TpdateWarning,
-            stacklevel=2,
+            f"is free. Close other programs. Or: {remedy}"
         )

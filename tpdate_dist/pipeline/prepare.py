@@ -1,7 +1,5 @@
 """Stage 1: the inputs become slices of features and scaled positions."""
 
-import time
-
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.prepare import prepare as write_slices
 from tpdate_dist.data.slices import Slices
@@ -32,10 +30,10 @@ def prepare(place: Workplace, settings: Settings, inputs: Inputs) -> Stage:
         return stage
     with place.showing("prepare") as shown:
         engine = place.engine()
-        start = time.perf_counter()
         storage.remove(stage.path())
-        write_slices(inputs, settings, stage.path("slices"), engine.map, shown.progress)
-    return stage.finish(time.perf_counter() - start, {"inputs": inputs.describe()})
+        url = stage.path("slices")
+        write_slices(inputs, settings, url, engine.run, shown.progress, engine.workers)
+    return place.finish(stage, {"inputs": inputs.describe()})
 
 
 def read_slices(prepared: Stage) -> Slices:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tpdate_dist.pipeline.couple import read_solves
 from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.workplace import read_ran
 from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
@@ -55,11 +56,14 @@ def log_coupling(tracked: TrackedRun, coupled: Stage) -> None:
 
 
 def log_training(tracked: TrackedRun, run: Run) -> None:
-    """The loss, as means over blocks of steps, and the seconds of each stage."""
+    """The loss, as means over blocks of steps, and the seconds of each stage and what ran in it."""
     losses = storage.read_array(run.trained.path("losses"))
     blocks = np.array_split(np.arange(len(losses)), min(len(losses), _LOSS_POINTS))
     metrics: list[Metric] = [("loss", losses[block].mean(), block[-1] + 1) for block in blocks]
     metrics += [(f"seconds/{stage.name}", stage.seconds, 0) for stage in run.stages]
+    for stage in run.stages:
+        ran = (read_ran(stage) or {}).items()
+        metrics += [(f"ran/{stage.name}/{name}", n, 0) for name, n in ran if name != "engine"]
     tracked.log(run.trained.folder, metrics)
 
 
@@ -80,4 +84,4 @@ def log_scores(
     files = {"scores.json": json.dumps({"scores": scores}, indent=2).encode()}
     if picture:
         files["comparison.png"] = picture
-    tracked.log(f"evaluate-{run.fingerprint}", metrics, files=files)
+    tracked.log(f"evaluate-{run.scored_by(run.fingerprint)}", metrics, files=files)

@@ -28,10 +28,19 @@ def place_samples(piece: Slice, slices: Slices, method: Method) -> Placed:
     names = [f"Sample {name!r} of slice {piece.label}" for name in samples.categories]
     with named(names):
         found = align_samples(features, positions, samples.codes, method)
-    for code, (transform, _) in enumerate(found):
-        positions[samples.codes == code] = transform.apply(positions[samples.codes == code])
+    transforms = [transform for transform, _ in found]
     notes = [f"{names[k]} {doubt.text}" for k, (_, doubts) in enumerate(found) for doubt in doubts]
-    return Placed(states, [transform for transform, _ in found], notes)
+    return Placed(with_samples_placed(piece, slices, transforms), transforms, notes)
+
+
+def with_samples_placed(piece: Slice, slices: Slices, transforms: list[Transform]) -> Floats:
+    """A slice's states, after each of its samples has had its transform."""
+    states = np.require(piece.states(), requirements="W")
+    if len(transforms) > 1:
+        positions, codes = states[:, slices.modalities["spatial"]], sample_codes(piece)
+        for code, transform in enumerate(transforms):
+            positions[codes == code] = transform.apply(positions[codes == code])
+    return states
 
 
 def sample_codes(piece: Slice) -> Ints:

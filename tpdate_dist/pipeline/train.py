@@ -1,29 +1,65 @@
-"""Stage 4: the velocity field, from the plans."""
+"""Stage 4: the velocity field. Each interval's network is trained as soon as its plan is done."""
 
-import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-from tpdate_dist.cluster.heap import release
-from tpdate_dist.flow.options import Base, TrainOptions
+from tpdate_dist.arrays import Floats
+from tpdate_dist.cluster import planner
+from tpdate_dist.cluster.engine import Engine
+from tpdate_dist.cluster.training.job import Learned
+from tpdate_dist.cluster.training.launch import TrainJob, network_units
+from tpdate_dist.flow.options import SHARED_STEPS, Base, TrainOptions
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
-from tpdate_dist.pipeline.couple import plan_url
+from tpdate_dist.pipeline.couple import Coupling, begin_coupling, plan_url, warn_of_solves
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.settings import Settings
+from tpdate_dist.settings import BATCH_SIZE, Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
+from tpdate_dist.units import Unit
 
 # These shape the further fields, each of which is a stage of its own.
 _FURTHER = ("flow", "self_driven")
+_PLAN_BYTES_A_CELL = 400
+# Workers that start early give up their CPUs after so many times the coupling's expected time.
+_PATIENCE = 20
 
 
-def train(
-    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, coupled: Stage
-) -> Stage:
+def couple_and_train(
+    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, *, format_1: bool = False
+) -> tuple[Stage, Stage]:
+    """The finished stages of the plans and of the particle field. `format_1` is as in `couple`."""
+    coupling = begin_coupling(place, settings, prepared, aligned, format_1=format_1)
     options = {k: v for k, v in settings.of_stage("train").items() if k not in _FURTHER}
-    key = fingerprint(coupled.fingerprint, settings.method, options)
-    stage = Stage.find(place.root, "train", key)
-    return stage if stage.finished else learn(place, settings, prepared, aligned, coupled, stage)
+    key = fingerprint(coupling.stage.fingerprint, settings.method, options)
+    coupled, trained = coupling.stage, find_field(place, "train", key)
+    if not trained.finished:
+        coupled, trained = learn(place, settings, prepared, aligned, coupling, trained)
+    elif coupling.finished:
+        (coupled,) = place.run(coupling.finished)
+    warn_of_solves(prepared, coupled)
+    return coupled, trained
+
+
+def find_field(place: Workplace, name: str, key: str) -> Stage:
+    """The stage of `key`, or else a finished one in which several workers took fewer steps."""
+    stage = Stage.find(place.root, name, key)
+    widths = SHARED_STEPS if place.scalable and not stage.finished else ()
+    return next((s for s in (_scaled(stage, width) for width in widths) if s.finished), stage)
+
+
+def train_options(settings: Settings, format_1: bool = False, **more: Any) -> TrainOptions:
+    steps, batch_size = settings.training_steps, settings.batch_size or BATCH_SIZE
+    paper = settings.preset == "paper"
+    return TrainOptions(steps, batch_size, settings.seed, paper, format_1, **more)
+
+
+def network_memory(cells: int, columns: int) -> float:
+    """Of a network whose intervals have so many cells at both of their ends together."""
+    return cells * (8 * columns + _PLAN_BYTES_A_CELL)
 
 
 def learn(
@@ -31,52 +67,87 @@ def learn(
     settings: Settings,
     prepared: Stage,
     aligned: Stage,
-    coupled: Stage,
+    coupling: Coupling,
     stage: Stage,
     base: Base | None = None,
-) -> Stage:
-    """Train the field that `stage` is named for, and finish the stage."""
-    with place.showing(stage.name) as shown:
-        return _learn(shown, settings, prepared, aligned, coupled, stage, base)
+    arrays: Mapping[str, Floats] | None = None,
+) -> tuple[Stage, Stage]:
+    """Finish the `coupling`, and train the field that `stage` is named for.
 
-
-def _learn(
-    place: Workplace,
-    settings: Settings,
-    prepared: Stage,
-    aligned: Stage,
-    coupled: Stage,
-    stage: Stage,
-    base: Base | None,
-) -> Stage:
-    # Torch takes seconds to import, which a refusal or a finished fit should not wait for.
-    from tpdate_dist.cluster.training.launch import TrainJob, train_flow
-
-    engine = place.engine()
-    start = time.perf_counter()
-    slices = read_slices(prepared)
-    release(max(piece.cells for piece in slices.fitted))
-    count = len(slices.fitted)
+    The stage also gets the `arrays`. It has another fingerprint if the planner scales the training.
+    """
+    engine, slices = place.engine(), read_slices(prepared)
+    kind, count = "particle" if stage.name == "train" else stage.name, len(slices.fitted)
+    blocks = tuple(slices.modalities.values())
+    options = train_options(settings, place.format_1, blocks=blocks, kind=kind, base=base)
     job = TrainJob(
         times=[piece.time for piece in slices.fitted],
         states=[states_url(aligned, k) for k in range(count)],
-        plans=[plan_url(coupled, k) for k in range(count - 1)],
-        lagrangian=lagrangian.build(settings, coupled.summary["weights"], slices).path,
-        options=TrainOptions(
-            steps=settings.training_steps,
-            batch_size=settings.batch_size,
-            seed=settings.seed,
-            paper=settings.preset == "paper",
-            format_1=place.format_1,
-            blocks=tuple(slices.modalities.values()),
-            kind="particle" if stage.name == "train" else stage.name,
-            base=base,
-        ),
+        plans=[plan_url(coupling.stage, k) for k in range(count - 1)],
+        lagrangian=lagrangian.build(settings, coupling.weights, slices).path,
+        options=options,
         device=settings.device,
-        scratch=stage.path("scratch"),
+        scratch="",
+        trial=place.trial,
     )
-    trained = train_flow(engine, job, place.progress)
+    room = _with_gpus(engine, coupling.room or engine.room(), settings.device, len(job.networks))
+    plan = planner.training(
+        len(job.networks),
+        options,
+        room,
+        scalable=place.scalable,
+        coupling_cpus=sum(unit.width for unit in coupling.pairs.values()),
+        coupling_seconds=coupling.seconds,
+    )
+    if plan.options.steps != options.steps:
+        stage = _scaled(stage, plan.width)
+    job = replace(job, options=plan.options, scratch=stage.path("scratch"))
+
+    cells = [a.cells + b.cells for a, b in zip(slices.fitted, slices.fitted[1:], strict=False)]
+    most = max(sum(cells[k] for k in intervals) for intervals in job.networks)
+    networks = network_units(
+        stage.name,
+        engine,
+        job,
+        plan,
+        coupling.pairs,
+        gpu=room.gpus > 0,
+        memory=network_memory(most, blocks[-1].stop),
+        patience=_PATIENCE * max(coupling.seconds, planner.TRAIN_START_SECONDS),
+    )
+    write = partial(_write, stage, arrays or {})
+    written = Unit(stage.name, "writing the field", write, networks, weight=0)
+    # The plans' own record comes before the last network, and so outlives a failure of that.
+    plans = [coupling.finished] if coupling.finished else []
+    units = [*networks[:-1], *plans, written]
+    *earlier, loss = place.run(*units)
+    recipe = {"steps": plan.options.steps, "batch_size": plan.options.batch_size}
+    return earlier[-1] if plans else coupling.stage, place.finish(stage, {"loss": loss}, **recipe)
+
+
+def _scaled(stage: Stage, workers: int) -> Stage:
+    return Stage.find(stage.root, stage.name, fingerprint(stage.fingerprint, "workers", workers))
+
+
+def _with_gpus(engine: Engine, room: planner.Room, device: str, networks: int) -> planner.Room:
+    """With the GPUs that Ray is to give the networks. `cuda` lets an autoscaler add some."""
+    if engine.name == "local" or device == "cpu":
+        return replace(room, gpus=0)
+    from tpdate_dist.cluster.runtime import capacity
+
+    if device == "cuda":
+        capacity.require_gpu()
+        return replace(room, gpus=capacity.up_to(min(engine.workers, networks), "GPU"))
+    return room
+
+
+def _write(stage: Stage, arrays: Mapping[str, Floats], *networks: Learned) -> float:
+    """Join the networks into one field. Return the mean loss of the last tenth of the steps."""
+    from tpdate_dist.flow.training import Trained
+
+    trained = Trained.joined([Trained(*network) for network in networks])
     storage.write_arrays(stage.path("weights"), trained.weights)
-    storage.write_array(stage.path("losses"), trained.losses)
-    last_tenth = trained.losses[-max(len(trained.losses) // 10, 1) :]
-    return stage.finish(time.perf_counter() - start, {"loss": float(last_tenth.mean())})
+    for name, values in {**arrays, "losses": trained.losses}.items():
+        storage.write_array(stage.path(name), values)
+    storage.remove(stage.path("scratch"))
+    return float(trained.losses[-max(len(trained.losses) // 10, 1) :].mean())

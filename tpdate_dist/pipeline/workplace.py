@@ -1,14 +1,27 @@
 """What every stage is given: where to write, what to compute on, and whom to tell."""
 
 import errno
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import accumulate
+from typing import Any
 
-from tpdate_dist.cluster.engine import Engine
+from tpdate_dist.cluster.engine import Engine, choose_engine, open_engine
+from tpdate_dist.cluster.executor import Ran
+from tpdate_dist.cluster.runtime.gauges import publishing
 from tpdate_dist.errors import InputError, TpdateError
+from tpdate_dist.pipeline.bars import progress_bars
 from tpdate_dist.progress import Progress, ignore, whole_stage
+from tpdate_dist.settings import Settings
+from tpdate_dist.store import storage
+from tpdate_dist.store.run_folder import Stage
+from tpdate_dist.units import Unit
 
+_RAN = "ran.json"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 
@@ -18,18 +31,91 @@ class Workplace:
     """`engine` is called only by a stage that has work to do, so it may start one on demand.
 
     A folder that was begun in `format_1` goes on training as that did, so that its fits are alike.
+    With `scalable`, the user has left the steps and the batch to the planner. `trial` names a
+    sweep's trial in the gauges.
     """
 
     root: str
     engine: Callable[[], Engine]
     progress: Progress = ignore
     format_1: bool = False
+    scalable: bool = False
+    trial: str = ""
+
+    def run(self, *units: Unit) -> list[Any]:
+        """Their results. No engine is started for units that only the driver has a part in."""
+        idle = all(unit.kind == "driver" and not unit.after for unit in units)
+        return [u.call() for u in units] if idle else list(self.engine().run(units, self.progress))
+
+    def finish(self, stage: Stage, summary: Mapping[str, Any], **more: int) -> Stage:
+        """Mark `stage` as whole, with a record of the units that have run under its name."""
+        engine = self.engine()
+        ran = [own for own in list(engine.ran) if own.unit.stage == stage.name]
+        for own in ran:
+            engine.ran.remove(own)
+        now = time.perf_counter()
+        storage.write_json(stage.path(_RAN), {"engine": engine.name} | _described(ran) | more)
+        # Workers that start early only wait at first.
+        starts = [own.start for own in ran if own.unit.kind != "driver" or not own.width]
+        return stage.finish(now - min(starts, default=now), summary)
 
     @contextmanager
     def showing(self, stage: str) -> Iterator["Workplace"]:
         """The place for one stage, whose progress covers its starting and its writing too."""
         with whole_stage(self.progress, stage) as progress:
             yield replace(self, progress=progress)
+
+
+@contextmanager
+def open_workplace(
+    root: str,
+    settings: Settings,
+    cells: int = 0,
+    *,
+    reads: Sequence[str] = (),
+    writes: Sequence[str] = (),
+    anywhere: bool = False,
+) -> Iterator[Workplace]:
+    """With progress bars, and an engine for slices of `cells` that starts only if there is work.
+
+    Every node must see what the work `reads` and the folders that it `writes`. Work that can be
+    done `anywhere` stays here if a cluster that only RAY_ADDRESS names cannot do it.
+    """
+    with ExitStack() as stack:
+
+        @cache
+        def engine() -> Engine:
+            try:
+                return stack.enter_context(open_engine(settings, cells)).sharing(reads, writes)
+            except InputError as error:
+                asked = settings.address or settings.engine != "auto" or settings.workers
+                if asked or not anywhere or choose_engine(settings, 0) != "ray":
+                    raise
+                logging.getLogger("tpdate_dist").warning(
+                    "Computing on this machine, and not on the cluster of RAY_ADDRESS. %s", error
+                )
+                return stack.enter_context(open_engine(replace(settings, engine="local"), cells))
+
+        bars = stack.enter_context(progress_bars(settings.quiet))
+        yield Workplace(root, engine, publishing(bars))
+
+
+def read_ran(stage: Stage) -> dict[str, Any] | None:
+    """What really ran for a finished stage. Earlier releases did not record it."""
+    return storage.read_json(url) if storage.exists(url := stage.path(_RAN)) else None
+
+
+def _described(ran: Sequence[Ran]) -> dict[str, int]:
+    """The number of units, the CPUs of the widest, the most CPUs at once, and the nodes."""
+    computed = [own for own in ran if own.width]
+    changes = [(own.start, own.width) for own in computed]
+    changes += [(own.end, -own.width) for own in computed]
+    return {
+        "units": len(computed),
+        "width": max((own.width for own in computed), default=0),
+        "cpus": max(accumulate(change for _, change in sorted(changes)), default=0),
+        "nodes": len({node for own in computed for node in own.nodes}) or 1,
+    }
 
 
 @contextmanager

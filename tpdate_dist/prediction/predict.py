@@ -20,7 +20,7 @@ from tpdate_dist.prediction.moment import Moment, locate
 from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.prediction.slots import by_slot
 from tpdate_dist.prediction.uncertainty import uncertainty
-from tpdate_dist.store.append import Part
+from tpdate_dist.store.pieces import Part
 
 _DECODED_AT_ONCE = 4096
 

@@ -3,69 +3,58 @@
 import logging
 import math
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
 
 import numpy as np
+from anndata import AnnData
 
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.errors import InputError
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.prediction.predict import Contents, streamed
-from tpdate_dist.progress import Progress, Update, ignore
-from tpdate_dist.store.append import Part
-from tpdate_dist.store.export import write_parts
+from tpdate_dist.prediction.predict import Contents
+from tpdate_dist.prediction.sections import Sections
 
 MOST_SECTIONS = 100_000
 
 logger = logging.getLogger("tpdate_dist")
 
 
-@dataclass(frozen=True)
-class Volume:
-    """What was written: `cells` in all, in a section at each of `depths`."""
-
-    out: str
-    cells: int
-    depths: list[float]
-
-
-def write_volume(
+def volume_sections(
     run: Run,
     step: float,
     out: str | os.PathLike[str],
     contents: Contents,
-    *,
     depth_scale: float | None = None,
-    progress: Progress = ignore,
-) -> Volume:
-    """Predict and write one section at a time. The third coordinate is depth · `depth_scale`."""
+) -> Sections:
+    """The sections to write. The third coordinate is depth · `depth_scale`."""
     scale = 1.0 if depth_scale is None else depth_scale
     if not _is_number(scale) or scale == 0:
         raise InputError(f"--depth-scale is {scale!r}. Give a number other than 0.")
     depths, plane = _depths(run.slices, step), _plane(run.slices)
+    sections = Sections.checked("volume", run, depths, contents, out, edit=_Stack(plane, scale))
+    if depth_scale is None:
+        first = run.slices.fitted[0].states()[:, run.slices.modalities["spatial"]]
+        logger.info(
+            "The volume is %.4g wide and %.4g deep. If depth has other units than x and y, give "
+            "--depth-scale, such as 1000 for mm against µm.",
+            np.ptp(run.slices.to_user(first)[:, plane], axis=0).max(),
+            depths[-1] - depths[0],
+        )
+    return sections
 
-    def sections() -> Iterator[Part]:
-        for done, depth in enumerate(depths):
-            progress(Update("volume", done, len(depths), even=True))
-            section = streamed(run, [depth], contents)
-            obsm = section.cells.obsm
-            flat = obsm["spatial"][:, plane]
-            obsm["spatial"] = np.column_stack([flat, np.full(len(flat), depth * scale)])
-            if done == 0 and depth_scale is None:
-                logger.info(
-                    "The volume is %.4g wide and %.4g deep. If depth has other units than x and "
-                    "y, give --depth-scale, such as 1000 for mm against µm.",
-                    np.ptp(flat, axis=0).max(),
-                    depths[-1] - depths[0],
-                )
-            yield section
-        progress(Update("volume", len(depths), len(depths)))
 
-    url, cells = write_parts(sections(), out)
-    return Volume(url, cells, depths)
+@dataclass(frozen=True)
+class _Stack:
+    """Gives a section's cells their two coordinates in the `plane`, and their depth."""
+
+    plane: list[int]
+    scale: float
+
+    def __call__(self, cells: AnnData, depth: float) -> None:
+        flat = cells.obsm["spatial"][:, self.plane]
+        cells.obsm["spatial"] = np.column_stack([flat, np.full(len(flat), depth * self.scale)])
 
 
 def _is_number(value: object) -> bool:

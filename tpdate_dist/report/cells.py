@@ -11,10 +11,9 @@ from tpdate_dist.data.slices import Slice
 from tpdate_dist.figures.framing import outside, windows
 from tpdate_dist.figures.views import View
 from tpdate_dist.prediction.alignment import alignment_table, unwarped
-from tpdate_dist.progress import Progress, Update
 from tpdate_dist.report.page import pack, pack_codes, ramp_entry
 from tpdate_dist.report.sample import sample_rows
-from tpdate_dist.report.views import Viewer, growth_ramp
+from tpdate_dist.report.views import RAMP_CELLS, Viewer, growth_ramp
 
 # Plotly takes 4.8 MB of the page's 15, and base64 adds a third to these.
 VIEW_BYTES = 5_000_000
@@ -27,15 +26,22 @@ _PATHS = 300
 Document = dict[str, Any]
 
 
-def tissue(
-    viewer: Viewer, pairs: list[int], held_out: Sequence[Slice], progress: Progress
-) -> Document:
+def views_of(
+    viewer: Viewer, pairs: list[int], held_out: Sequence[Slice], index: int
+) -> dict[tuple[float, int], View]:
+    """What the page will ask of `viewer.at` within interval `pairs[index]`: most of its work."""
+    stretches = _stretches(viewer, pairs, held_out)
+    asked = [(time, _frame_cells(viewer, stretches, held_out)) for time in stretches[index]]
+    if viewer.uncertain:
+        asked += [(viewer.halfway(pairs[index]), most) for most in (_few(pairs), RAMP_CELLS)]
+    return {own: viewer.at(*own) for own in asked}
+
+
+def tissue(viewer: Viewer, pairs: list[int], held_out: Sequence[Slice]) -> Document:
     """The slider's frames, each held-out slice beside the guesses at it, and the trajectories."""
     stretches = _stretches(viewer, pairs, held_out)
     stops = [time for stretch in stretches for time in stretch]
-    ramps = viewer.ramps
-    cell_bytes = 2 * len(viewer.axes) + 2 * len(viewer.legends) + len(ramps)
-    most = min(MOST_CELLS, VIEW_BYTES // (cell_bytes * (len(stops) + 3 * len(held_out))))
+    ramps, most = viewer.ramps, _frame_cells(viewer, stretches, held_out)
     limits = [ramp.low for ramp in ramps], [ramp.high for ramp in ramps]
 
     def packed(views: Sequence[View]) -> list[Document]:
@@ -44,13 +50,9 @@ def tissue(
             for v, entry in zip(views, _framed(views), strict=True)
         ]
 
-    frames = []
-    for done, times in enumerate(stretches):
-        progress(Update("report", done, len(stretches)))
-        frames += [viewer.at(time, most) for time in times]
+    frames = [viewer.at(time, most) for time in stops]
     contests = [packed(viewer.contest(piece, most)) for piece in held_out]
     start, paths = viewer.paths(0, stops, _PATHS)
-    progress(Update("report", len(stretches), len(stretches)))
     by_cell = paths.swapaxes(0, 1).reshape(-1, len(viewer.axes))
     return {
         "frames": packed(frames),
@@ -64,7 +66,7 @@ def alignment(viewer: Viewer, pairs: list[int]) -> Document | None:
     if (run.settings.alignment, run.settings.overlap) == ("none", "full"):
         return None
     indices = sorted({k + side for k in pairs for side in (0, 1)})
-    most = min(_FEW_CELLS, _FEW_CELLS_IN_ALL // len(indices))
+    most = _few(indices)
     placed = {k: viewer.placement(k, most) for k in indices}
     ends = [(placed[k], placed[k + 1]) for k in pairs]
     table = alignment_table(run)
@@ -109,7 +111,7 @@ def growth(viewer: Viewer, pairs: list[int]) -> Document | None:
     run = viewer.run
     if not run.settings.growth:
         return None
-    most = min(_FEW_CELLS, _FEW_CELLS_IN_ALL // len(pairs))
+    most = _few(pairs)
     views, doublings = zip(*(viewer.growth(k, most) for k in pairs), strict=True)
     maps = _framed(views)
     for entry, k, values in zip(maps, pairs, doublings, strict=True):
@@ -129,7 +131,7 @@ def uncertainty(viewer: Viewer, pairs: list[int]) -> list[Document] | None:
     """For each interval a map of the prediction halfway, where the uncertainty is greatest."""
     if not viewer.uncertain:
         return None
-    most = min(_FEW_CELLS, _FEW_CELLS_IN_ALL // len(pairs))
+    most = _few(pairs)
     views = [viewer.at(viewer.halfway(k), most) for k in pairs]
     maps, fitted = _framed(views), viewer.run.slices.fitted
     for entry, k, view in zip(maps, pairs, views, strict=True):
@@ -137,6 +139,17 @@ def uncertainty(viewer: Viewer, pairs: list[int]) -> list[Document] | None:
         entry |= {"values": pack(values), "mean": values.mean(), "high": np.quantile(values, 0.9)}
         entry["between"] = f"{fitted[k].label} → {fitted[k + 1].label}"
     return maps
+
+
+def _few(shown: Sequence[int]) -> int:
+    return min(_FEW_CELLS, _FEW_CELLS_IN_ALL // len(shown))
+
+
+def _frame_cells(viewer: Viewer, stretches: list[list[float]], held_out: Sequence[Slice]) -> int:
+    values = len(viewer.genes.ramps) + viewer.uncertain
+    cell_bytes = 2 * len(viewer.axes) + 2 * len(viewer.legends) + values
+    views = sum(map(len, stretches)) + 3 * len(held_out)
+    return min(MOST_CELLS, VIEW_BYTES // (cell_bytes * views))
 
 
 def _stretches(viewer: Viewer, pairs: list[int], held_out: Sequence[Slice]) -> list[list[float]]:

@@ -1,16 +1,17 @@
 """Everything that the page shows of a run."""
 
-import warnings
+import copy
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from tpdate_dist import __version__
-from tpdate_dist.errors import TpdateWarning
-from tpdate_dist.evaluation.evaluate import evaluate
+from tpdate_dist.errors import collecting_warnings
 from tpdate_dist.evaluation.names import BASELINES, capitalised
+from tpdate_dist.evaluation.score import Record
 from tpdate_dist.figures.colours import MOST_NAMES
+from tpdate_dist.figures.views import View
+from tpdate_dist.pipeline.products import detached
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.progress import Progress
 from tpdate_dist.report import cells, numbers
 from tpdate_dist.report.cells import Document
 from tpdate_dist.report.genes import evenly
@@ -20,15 +21,34 @@ from tpdate_dist.report.views import Viewer
 _MOST_INTERVALS, _MOST_HELD_OUT, _MOST_KEYS = 40, 12, 6
 _LONGEST_NAME = 100
 
+Views = dict[tuple[float, int], View]
 
-def document(run: Run, genes: Sequence[str] | None, progress: Progress) -> Document:
+
+def open_viewer(run: Run, genes: Sequence[str] | None) -> Viewer:
+    keys = list(run.slices.fitted[0].labels())[:_MOST_KEYS]
+    return Viewer(run, keys, genes, uncertain=run.measured is not None)
+
+
+def shown_pairs(run: Run) -> list[int]:
+    return evenly(range(len(run.slices.fitted) - 1), _MOST_INTERVALS)
+
+
+def interval_views(index: int, viewer: Viewer) -> Views:
+    """Those within one of the `shown_pairs`, which need nothing of the others."""
+    own = copy.copy(viewer)
+    own.run = run = detached(viewer.run)
+    held_out = evenly(run.slices.inner_held_out, _MOST_HELD_OUT)
+    return cells.views_of(own, shown_pairs(run), held_out, index)
+
+
+def document(viewer: Viewer, scores: list[Record], views: Sequence[Views], named: bool) -> Document:
+    """`views` are what `interval_views` has given. The viewer's genes may have been `named`."""
+    viewer.known |= {key: view for own in views for key, view in own.items()}
+    run, inner = viewer.run, viewer.run.slices.inner_held_out
     keys = list(run.slices.fitted[0].labels())
-    viewer = Viewer(run, keys[:_MOST_KEYS], genes, uncertain=run.measured is not None)
-    inner = run.slices.inner_held_out
-    scores = evaluate(run, progress=progress).scores if inner else []
     tables = numbers.score_tables(run, scores)
     intervals = range(len(run.slices.fitted) - 1)
-    pairs = evenly(intervals, _MOST_INTERVALS)
+    pairs = shown_pairs(run)
     steps, loss = numbers.loss_curve(run)
     left_out = [
         f"{most} of the {len(items)} {what}"
@@ -40,10 +60,9 @@ def document(run: Run, genes: Sequence[str] | None, progress: Progress) -> Docum
         if len(items) > most
     ]
     # Placing a held-out slice may raise doubts, which bear on the verdict.
-    with warnings.catch_warnings(record=True, action="always") as doubts:
-        tissue = cells.tissue(viewer, pairs, evenly(inner, _MOST_HELD_OUT), progress)
-    notes = [str(d.message) for d in doubts if issubclass(d.category, TpdateWarning)]
-    notes += run.aligned.summary["notes"]
+    with collecting_warnings() as doubts:
+        tissue = cells.tissue(viewer, pairs, evenly(inner, _MOST_HELD_OUT))
+    notes = doubts + run.aligned.summary["notes"]
     return {
         "about": _about(run) | {"left_out": left_out, "notes": notes},
         "axes": viewer.axes,
@@ -55,7 +74,7 @@ def document(run: Run, genes: Sequence[str] | None, progress: Progress) -> Docum
         "genes": {
             "ramps": [ramp_entry(ramp) for ramp in viewer.ramps],
             "source": "obsm" if run.slices.genes is None else run.slices.expression,
-            "named": genes is not None,
+            "named": named,
         },
         **tissue,
         "alignment": cells.alignment(viewer, pairs),

@@ -28,7 +28,7 @@ _MOST_TYPES = 30
 _LEAST_FACTOR = 2.0**-10
 # The colours of growth span at least a doubling, so that nearly even growth looks even.
 _LEAST_DOUBLINGS = 1.0
-_RAMP_INTERVALS, _RAMP_CELLS = 6, 1000
+_RAMP_INTERVALS, RAMP_CELLS = 6, 1000
 
 
 def ramp(name: str, values: Floats) -> Ramp:
@@ -45,7 +45,10 @@ def growth_ramp(doublings: Sequence[Floats]) -> Ramp:
 
 
 class Viewer:
-    """Views with the labels of `keys`, the expression of `genes` and, if `uncertain`, that too."""
+    """Views with the labels of `keys`, the expression of `genes` and, if `uncertain`, that too.
+
+    `known` may be given what `at` has returned elsewhere, under its arguments.
+    """
 
     def __init__(
         self,
@@ -57,6 +60,7 @@ class Viewer:
         uncertain: bool = False,
     ) -> None:
         self.run, self.uncertain = run, uncertain
+        self.known: dict[tuple[str | float, int], View] = {}
         self.genes = Genes.choose(run.slices, genes)
         self._labels = {p.url: p.labels() for p in (*run.slices.fitted, *run.slices.held_out)}
         self.legends = [
@@ -69,7 +73,7 @@ class Viewer:
         if not self.uncertain:
             return self.genes.ramps
         pairs = evenly(range(len(self.run.slices.fitted) - 1), _RAMP_INTERVALS)
-        values = [self.at(self.halfway(k), _RAMP_CELLS).values[:, -1] for k in pairs]
+        values = [self.at(self.halfway(k), RAMP_CELLS).values[:, -1] for k in pairs]
         return [*self.genes.ramps, ramp(UNCERTAINTY, np.concatenate(values))]
 
     @property
@@ -86,6 +90,8 @@ class Viewer:
 
     def at(self, time: str | float, most: int) -> View:
         """The cells of `predict`, or a sample of `most` of them. Nearby times share most cells."""
+        if (time, most) in self.known:
+            return self.known[time, most]
         moment = locate(self.run.slices, time)
         parts, states = zip(*draw(self.run, moment), strict=True)
         fitted, rows = self.run.slices.fitted, shown_rows(self.run, parts, most)

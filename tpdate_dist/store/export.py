@@ -1,10 +1,13 @@
-"""Writing an AnnData as h5ad or zarr."""
+"""Writing an AnnData as h5ad or zarr, whole or from pieces."""
 
 import os
 import tempfile
+import threading
+import uuid
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,9 @@ import zarr
 
 from tpdate_dist.errors import InputError
 from tpdate_dist.store import storage
-from tpdate_dist.store.append import Appender, Part
+from tpdate_dist.store.assembly import Assembly
+
+_turns = threading.RLock()
 
 
 def check_destination(path: str | os.PathLike[str]) -> str:
@@ -23,7 +28,7 @@ def check_destination(path: str | os.PathLike[str]) -> str:
     if not url.lower().endswith((".h5ad", ".zarr")):
         raise InputError(f"The ending of {path} names no format. End it in .h5ad or .zarr.")
     fs, inner = storage.filesystem(url)
-    if fs.isdir(inner) and fs.ls(inner) and not (_is_zarr(url) and _holds_anndata(url)):
+    if fs.isdir(inner) and fs.ls(inner) and not (is_zarr(url) and _holds_anndata(url)):
         raise InputError(f"{path} is a folder that holds other data. Give another name.")
     return url
 
@@ -32,27 +37,85 @@ def write_anndata(adata: anndata.AnnData, path: str | os.PathLike[str]) -> None:
     """Write h5ad or zarr, by the ending of `path`. A failed write leaves what was there."""
     url = check_destination(path)
     with _draft(url) as draft:
-        _write(adata, draft, as_zarr=_is_zarr(url))
+        _write(adata, draft, as_zarr=is_zarr(url))
 
 
-def write_parts(parts: Iterable[Part], path: str | os.PathLike[str]) -> tuple[str, int]:
-    """Like `write_anndata` of the parts' concatenation, holding one part at a time.
+def write_pattern(cells: anndata.AnnData, url: str) -> None:
+    """Keep one cell, from which the slots and the genes of an assembled AnnData are taken."""
+    with tempfile.TemporaryDirectory() as folder, _quietly():
+        _write(cells[:1].copy(), file := Path(folder, "one"), as_zarr=False)
+        storage.write_bytes(url, file.read_bytes())
 
-    They have the same genes and slots. Returns the full URL and the number of cells.
-    """
-    url = check_destination(path)
-    with _draft(url) as draft, ExitStack() as stack:
-        appender = None
-        for part in parts:
-            if appender is None:
-                _write(part.cells[:1].copy(), draft, as_zarr=_is_zarr(url))
-                appender = Appender(stack.enter_context(_reopened(draft)))
-            appender.append(part)
-            del part
-        if appender is None:
-            raise ValueError("There is no part to write.")
-        appender.finish()
-    return url, appender.rows
+
+def assemble_h5ad(assembly: Assembly, pattern: str, url: str) -> None:
+    """HDF5 allows only one writer."""
+    with _draft(url) as draft:
+        draft.write_bytes(storage.read_bytes(pattern))
+        with h5py.File(draft, "r+") as file:
+            assembly.lay_out(file)
+            assembly.fill(file.__getitem__, 0, len(assembly.pieces))
+
+
+@dataclass(frozen=True)
+class ZarrDraft:
+    """A zarr store that workers fill at `url`. It lacks the `last` files, which mark it whole."""
+
+    assembly: Assembly
+    url: str
+    last: dict[str, bytes]
+
+    @classmethod
+    def begin(cls, assembly: Assembly, pattern: str, scratch: str, url: str) -> "ZarrDraft":
+        """Object stores cannot rename a folder, so there the draft is at `url` itself."""
+        if storage.is_remote(url):
+            storage.remove(url)
+        else:
+            url = storage.join(scratch, f"draft-{uuid.uuid4().hex[:8]}")
+        with tempfile.TemporaryDirectory() as folder, _quietly():
+            one, root = Path(folder, "one"), Path(folder, "store")
+            one.write_bytes(storage.read_bytes(pattern))
+            _write(anndata.read_h5ad(one), root, as_zarr=True)
+            assembly.lay_out(zarr.open_group(root, mode="r+", use_consolidated=False))
+            zarr.consolidate_metadata(root)
+            files = {f.relative_to(root).as_posix(): f for f in root.rglob("*") if f.is_file()}
+            contents = {name: file.read_bytes() for name, file in files.items()}
+        last = {name: contents.pop(name) for name in files if "/" not in name}
+        _put(url, contents)
+        return cls(assembly, url, last)
+
+    def fill(self, first: int, last: int) -> None:
+        self.assembly.fill(self._array, first, last)
+
+    def finish(self, scratch: str, url: str) -> None:
+        _put(self.url, self.last)
+        if self.url != url:
+            if os.path.lexists(url):
+                os.replace(url, storage.join(scratch, f"old-{uuid.uuid4().hex[:8]}"))
+            os.replace(self.url, url)
+
+    def _array(self, path: str) -> Any:
+        """By default zarr deletes a chunk of zeros, by a name that it takes as a pattern."""
+        array = zarr.open_array(storage.zarr_store(storage.join(self.url, path)), mode="r+")
+        config = {"write_empty_chunks": True}
+        return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
+
+
+def _put(url: str, contents: dict[str, bytes]) -> None:
+    fs, path = storage.filesystem(url)
+    for name, content in contents.items():
+        fs.pipe_file(storage.join(path, name), content)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Both settings are the whole process's, so threads take turns."""
+    with (
+        _turns,
+        warnings.catch_warnings(),
+        anndata.settings.override(allow_write_nullable_strings=True),
+    ):
+        warnings.filterwarnings("ignore", ".*(zarr v[23]|Consolidated metadata|shard).*")
+        yield
 
 
 @contextmanager
@@ -64,11 +127,7 @@ def _draft(url: str) -> Iterator[Path]:
             folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
             draft = Path(scratch, "new")
-            with (
-                warnings.catch_warnings(),
-                anndata.settings.override(allow_write_nullable_strings=True),
-            ):
-                warnings.filterwarnings("ignore", ".*(zarr v[23]|Consolidated metadata|shard).*")
+            with _quietly():
                 yield draft
             if folder is None:
                 _upload(draft, url)
@@ -80,17 +139,7 @@ def _draft(url: str) -> Iterator[Path]:
         raise InputError(f"{url} cannot be written ({error}). Give another place.") from error
 
 
-@contextmanager
-def _reopened(draft: Path) -> Iterator[Any]:
-    if draft.is_file():
-        with h5py.File(draft, "r+") as file:
-            yield file
-    else:
-        yield zarr.open_group(draft, mode="r+", use_consolidated=False)
-        zarr.consolidate_metadata(draft)
-
-
-def _is_zarr(url: str) -> bool:
+def is_zarr(url: str) -> bool:
     return url.lower().endswith(".zarr")
 
 

@@ -5,13 +5,13 @@ seed share its alignment, and tpdate and qot-straight share their plans.
 """
 
 import logging
-import os
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+from tpdate_dist.cluster.engine import keeping_ray
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.errors import InputError
 from tpdate_dist.evaluation.names import BASELINES
@@ -19,27 +19,26 @@ from tpdate_dist.evaluation.score import (
     ALL_METRICS,
     GENE_METRICS,
     Record,
-    held_out_cases,
-    score_cases,
+    case_units,
+    records_unit,
 )
 from tpdate_dist.metrics.scores import MAX_CELLS
 from tpdate_dist.pipeline import records
-from tpdate_dist.pipeline.align import align
+from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
-from tpdate_dist.pipeline.couple import couple, read_solves
-from tpdate_dist.pipeline.fit import open_workplace
+from tpdate_dist.pipeline.couple import read_solves
+from tpdate_dist.pipeline.fit import fitting_place
 from tpdate_dist.pipeline.measured import keep_measured
 from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.train import train
+from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
 from tpdate_dist.settings import METHODS, QOT_METHODS, Settings
 from tpdate_dist.store import lock
+from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import COMPARISON
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.tracking.tracker import open_tracker
-
-_MOST_THREADS = 4
 
 logger = logging.getLogger("tpdate_dist")
 
@@ -65,12 +64,13 @@ class Comparison:
 def compare(data: Any, root: str, settings: Settings, design: Design) -> Comparison:
     """Fit and score whatever `root` lacks. The method and the seed of `settings` are replaced."""
     found = Comparison([], [])
-    with explaining_write_errors(root), ExitStack() as stack:
+    with explaining_write_errors(root), keeping_ray(), ExitStack() as stack:
         COMPARISON.check_destination(root)
         inputs = check_inputs(data, settings)
         _check_scorable(inputs)
         check_lock = stack.enter_context(lock.writing(root))
         manifest = COMPARISON.update(root)
+        stack.enter_context(mending(root))
         folder_id = manifest["id"]
         # Such a folder resumes as it began: with the old default η, and no scores on genes.
         if format_1 := manifest["version"] == 1:
@@ -79,7 +79,7 @@ def compare(data: Any, root: str, settings: Settings, design: Design) -> Compari
             logger.info("%s has format 1. Compare in a new folder for discrepancy.", root)
         settings = settings.with_steps(format_1=format_1)
         tracker = stack.enter_context(open_tracker(settings.tracking_uri, root))
-        place = stack.enter_context(open_workplace(data, inputs, root, settings))
+        place = stack.enter_context(fitting_place(data, inputs, root, settings))
         place = replace(place, format_1=format_1)
 
         prepared = prepare(place, settings, inputs)
@@ -92,8 +92,9 @@ def compare(data: Any, root: str, settings: Settings, design: Design) -> Compari
                 logger.info("Fit %d of %d: %s, seed %d.", len(found.runs) + 1, total, method, seed)
                 custom = settings.lagrangian if method in QOT_METHODS else None
                 own = replace(settings, method=method, seed=seed, lagrangian=custom)
-                coupled = couple(place, own, prepared, aligned, format_1=format_1)
-                trained = train(place, own, prepared, aligned, coupled)
+                coupled, trained = couple_and_train(
+                    place, own, prepared, aligned, format_1=format_1
+                )
                 run = Run(own, prepared, aligned, coupled, trained, folder_id, archived=archived)
                 baselines = design.baselines if method == design.methods[0] else ()
                 scores = _score(place, run, [method, *baselines], design.metrics)
@@ -118,9 +119,7 @@ def _score(place: Workplace, run: Run, names: list[str], metrics: Sequence[str])
     }
     if missing := [name for name, stage in stages.items() if not stage.finished]:
         start = time.perf_counter()
-        threads = min(run.settings.workers or _MOST_THREADS, os.cpu_count() or 1, _MOST_THREADS)
-        held = held_out_cases(run, missing)
-        scores = score_cases(run, held, metrics, threads=threads, progress=place.progress)
+        (scores,) = place.run(records_unit(run, case_units(run, missing), missing, metrics))
         seconds = (time.perf_counter() - start) / len(missing)
         for name in missing:
             own = [record for record in scores if record["method"] == name]

@@ -2,21 +2,30 @@
 
 import logging
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from tpdate_dist.data.inputs import Inputs
-from tpdate_dist.errors import InputError, TpdateWarning
+from tpdate_dist.errors import InputError, collecting_warnings
 from tpdate_dist.evaluation.candidates import candidate
-from tpdate_dist.evaluation.score import GENE_METRICS, Case, Record, held_out_cases, score_cases
-from tpdate_dist.pipeline.align import align
+from tpdate_dist.evaluation.expression import HeldOutExpression
+from tpdate_dist.evaluation.score import (
+    GENE_METRICS,
+    Case,
+    Record,
+    case_units,
+    held_out_expression,
+    records_unit,
+    scoring_unit,
+)
+from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.lagrangian import resolve_weights
 from tpdate_dist.pipeline.measured import keep_measured
 from tpdate_dist.pipeline.prepare import prepare, read_slices
-from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.run import SCORING, Run
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.settings import Settings
@@ -25,6 +34,9 @@ from tpdate_dist.store.run_folder import Stage, fingerprint
 
 # Straight lines follow a plan, so they differ from trial to trial.
 BASELINES = ("copy-earlier", "copy-later", "pooled")
+_EXPRESSIONS_KEPT = 16
+
+_expressions: dict[tuple[str, float], HeldOutExpression] = {}
 
 
 @dataclass(frozen=True)
@@ -41,22 +53,40 @@ class Fold:
     def baselines(self) -> list[Record]:
         return list(self.reference.summary["scores"])
 
-    def default_eta(self) -> float:
+    def default_eta(self, place: Workplace) -> float:
         slices = read_slices(self.prepared)
-        return resolve_weights(self.settings, slices, self.aligned, from_signal=True)["spatial"][0]
+        weights = resolve_weights(place, self.settings, slices, self.aligned, from_signal=True)
+        return weights["spatial"][0]
 
-    def score(self, coupled: Stage, trained: Stage, metrics: Sequence[str]) -> list[Record]:
+    def score(
+        self, place: Workplace, coupled: Stage, trained: Stage, metrics: Sequence[str]
+    ) -> list[Record]:
         """Whatever a trial's seed, the same cells are carried and meet the same true cells."""
         run = Run(
             self.settings, self.prepared, self.aligned, coupled, trained, archived=self.archived
         )
-        pieces, method = {piece.time: piece for piece in run.slices.held_out}, run.settings.method
-        held = []
-        for index, (when, paired) in enumerate(self.reference.summary["slices"]):
-            truth = storage.read_array(self.reference.path(str(index)))
-            guess = candidate(run, locate(run.slices, when), method, paired=paired)
-            held.append(Case.of(run, pieces[when], truth, {method: guess}))
-        return score_cases(run, held, _with_companions(metrics))
+        cases = [
+            scoring_unit(run, partial(self._case, run, index))
+            for index in range(len(self.reference.summary["slices"]))
+        ]
+        methods, metrics = [run.settings.method], _with_companions(metrics)
+        return place.run(records_unit(run, cases, methods, metrics, self._expression))[0]
+
+    def _case(self, run: Run, index: int) -> Case:
+        when, paired = self.reference.summary["slices"][index]
+        piece = next(piece for piece in run.slices.held_out if piece.time == when)
+        guess = candidate(run, locate(run.slices, when), run.settings.method, paired=paired)
+        truth = storage.read_array(self.reference.path(str(index)))
+        return Case.of(run, piece, truth, {run.settings.method: guess})
+
+    def _expression(self, run: Run, case: Case) -> HeldOutExpression:
+        """It does not depend on η and λ, so a process keeps it for its later trials."""
+        key = self.reference.fingerprint, case.held_out.time
+        if key not in _expressions:
+            if len(_expressions) >= _EXPRESSIONS_KEPT:
+                _expressions.clear()
+            _expressions[key] = held_out_expression(run, case)
+        return _expressions[key].with_run(run)
 
 
 def check_folds(data: Any, settings: Settings) -> list[tuple[Settings, Inputs]]:
@@ -93,7 +123,7 @@ def make_fold(
     prepared = prepare(place, settings, inputs)
     archived = None if format_1 else keep_measured(place, settings, inputs, prepared)
     aligned = align(place, settings, prepared)
-    key = fingerprint(aligned.fingerprint, metrics, settings.of_stage("align"))
+    key = fingerprint(aligned.fingerprint, metrics, settings.of_stage("align"), SCORING)
     key = fingerprint(key, archived.fingerprint, settings.preset) if archived else key
     stage = Stage.find(place.root, "reference", key)
     if not stage.finished:
@@ -109,14 +139,20 @@ def make_fold(
 def _write_reference(
     place: Workplace, stage: Stage, run: Run, metrics: list[str]
 ) -> dict[str, Any]:
-    held = held_out_cases(run, BASELINES)
-    for index, case in enumerate(held):
-        storage.write_array(stage.path(str(index)), case.truth)
+    cases = case_units(run, BASELINES)
+    truths = [
+        scoring_unit(run, partial(_write_truth, stage.path(str(index))), case, weight=0)
+        for index, case in enumerate(cases)
+    ]
     # Only paired data has a spatial MSE, which is how it is recognised here.
     metrics = [*_with_companions(metrics), "spatial_mse"]
-    scores = score_cases(run, held, metrics, threads=len(BASELINES), progress=place.progress)
+    scores = place.run(records_unit(run, cases, BASELINES, metrics), *truths)[0]
     copies = [record for record in scores if record["method"] == "copy-earlier"]
     return {"scores": scores, "slices": [(r["time"], "spatial_mse" in r) for r in copies]}
+
+
+def _write_truth(url: str, case: Case) -> None:
+    storage.write_array(url, case.truth)
 
 
 def _with_companions(metrics: Sequence[str]) -> list[str]:
@@ -133,7 +169,7 @@ def _check_again(data: Any, settings: Settings) -> Inputs:
     logger = logging.getLogger("tpdate_dist")
     logger.addFilter(hush)
     try:
-        with warnings.catch_warnings(action="ignore", category=TpdateWarning):
+        with collecting_warnings():
             return check_inputs(data, settings)
     finally:
         logger.removeFilter(hush)

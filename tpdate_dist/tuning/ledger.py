@@ -2,11 +2,10 @@
 
 import errno
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.errors import warn
 from tpdate_dist.progress import Progress, Update
 from tpdate_dist.store import storage
 from tpdate_dist.tuning.records import SweepRecords
@@ -45,6 +44,10 @@ class Ledger:
                 self._waiting = trial
         return self._waiting is not None
 
+    def left(self) -> int:
+        """How many of the foreseen trials have no result yet."""
+        return max(self._search.total - len(self.outcomes), 1)
+
     def propose(self) -> Trial | None:
         self.has_work()
         trial, self._waiting = self._waiting, None
@@ -74,7 +77,7 @@ class Ledger:
 
     def fail(self, trial: Trial, reason: str) -> None:
         self._end(trial, "failed", reason)
-        warnings.warn(f"The trial with {trial.name} failed: {reason}", TpdateWarning, stacklevel=2)
+        warn(f"The trial with {trial.name} failed: {reason}")
 
     def _end(self, trial: Trial, status: str, error: str | None = None) -> None:
         outcome = Outcome(trial, status, self._running.pop(trial), error)

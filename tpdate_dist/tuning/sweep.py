@@ -1,25 +1,29 @@
 """A sweep in order: the shared stages, the trials, the table, and the refit of the best."""
 
 import logging
-import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from tpdate_dist import __version__
-from tpdate_dist.cluster.engine import Engine, choose_engine, open_engine
+from tpdate_dist.cluster import planner
+from tpdate_dist.cluster.engine import Engine, choose_engine, keeping_ray, open_engine
 from tpdate_dist.data.inputs import Inputs
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.errors import warn
 from tpdate_dist.evaluation.names import title
 from tpdate_dist.figures.canvas import png
 from tpdate_dist.figures.heatmap import heatmap_figure
-from tpdate_dist.pipeline.fit import fit, open_workplace
+from tpdate_dist.pipeline.couple import pair_size
+from tpdate_dist.pipeline.fit import fit, fitting_place
 from tpdate_dist.pipeline.further_flows import load_function
+from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import explaining_write_errors
 from tpdate_dist.settings import Settings
 from tpdate_dist.store import lock, storage
+from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import SWEEP
 from tpdate_dist.tracking.tracker import open_tracker
 from tpdate_dist.tuning import folder
@@ -37,7 +41,7 @@ logger = logging.getLogger("tpdate_dist")
 def sweep(data: Any, root: str, settings: Settings, options: SweepOptions) -> Ranking:
     """Run whichever trials `root` lacks, rank them, and fit the best on all slices."""
     options.axes(settings)
-    with explaining_write_errors(root), ExitStack() as stack:
+    with explaining_write_errors(root), keeping_ray(), ExitStack() as stack:
         SWEEP.check_destination(root)
         if settings.self_driven is not None:
             load_function(settings.self_driven)
@@ -47,13 +51,14 @@ def sweep(data: Any, root: str, settings: Settings, options: SweepOptions) -> Ra
         inputs = checked[0][1]
         check_lock = stack.enter_context(lock.writing(root))
         folder_id = SWEEP.update(root, settings=settings.to_json(), written_by=__version__)["id"]
+        stack.enter_context(mending(root))
         papers = format_1 or settings.preset == "paper"
         objective = options.objective or ("fused_w2" if papers else "discrepancy")
         options = replace(options, objective=objective)
         tracker = stack.enter_context(open_tracker(settings.tracking_uri, root))
 
         on_tune = settings if settings.engine == "local" else replace(settings, engine="ray")
-        place = stack.enter_context(open_workplace(data, inputs, root, on_tune))
+        place = stack.enter_context(fitting_place(data, inputs, root, on_tune))
         shared = replace(place, root=storage.join(root, "shared"))
         if here := _small_and_here(settings, inputs):
             local = replace(settings, engine="local", address=None)
@@ -61,14 +66,14 @@ def sweep(data: Any, root: str, settings: Settings, options: SweepOptions) -> Ra
             shared = replace(shared, engine=lambda: threads)
 
         folds = [make_fold(shared, *fold, options.metrics, format_1=format_1) for fold in checked]
-        axes = options.axes(settings, None if papers else folds[0].default_eta())
+        axes = options.axes(settings, None if papers else folds[0].default_eta(shared))
         SWEEP.update(root, options=asdict(options) | axes)
         study = Study(root, folds, options.metrics, format_1)
         records = SweepRecords(tracker, study, settings, options, folder_id)
         search = open_search(study, options, axes, settings.seed)
         ledger = Ledger(study, search, records, place.progress, check_lock)
         if ledger.has_work():
-            _run_trials(place.engine(), study, ledger, settings.device)
+            _run_trials(place.engine(), study, ledger, settings.device, ledger.left())
 
         baselines = [record for fold in folds for record in fold.baselines]
         ranking = rank(ledger.outcomes, baselines, options, axes)
@@ -97,7 +102,7 @@ def _refit(data: Any, root: str, settings: Settings, best: Mapping[str, float]) 
     fit(data, storage.join(root, folder.BEST), final)
 
 
-def _run_trials(engine: Engine, study: Study, ledger: Ledger, device: str) -> None:
+def _run_trials(engine: Engine, study: Study, ledger: Ledger, device: str, trials: int) -> None:
     if engine.name == "local":
         while trial := ledger.propose():
             for report in study.run(trial, engine, device):
@@ -107,9 +112,14 @@ def _run_trials(engine: Engine, study: Study, ledger: Ledger, device: str) -> No
 
     from tpdate_dist.cluster.tune import run_trials
 
-    gpu = device == "cuda"
-    work = partial(study.run, engine=Engine("local", 1), device="cuda" if gpu else "cpu")
-    run_trials(work, ledger, workers=engine.workers, gpu=gpu, check_nodes=engine.check_nodes)
+    gpu, fold = device == "cuda", study.folds[0]
+    slices = read_slices(fold.prepared)
+    cells = max(a.cells + b.cells for a, b in pairwise(slices.fitted))
+    pair = pair_size(fold.settings, cells, max(own.stop for own in slices.modalities.values()))
+    width = planner.trial_width(trials, pair, len(slices.fitted) - 1, engine.room())
+    work = partial(study.run, engine=Engine("local", width), device="cuda" if gpu else "cpu")
+    at_once = max(engine.workers // width, 1)
+    run_trials(work, ledger, workers=at_once, cpus=width, gpu=gpu, check_nodes=engine.check_nodes)
 
 
 def _publish(
@@ -127,5 +137,5 @@ def _publish(
     groups = {"best": best} | ranking.baselines
     records.conclude({f"{g}/{k}": v for g, row in groups.items() for k, v in row.items()}, files)
     if not table["eligible"].iloc[0]:
-        warnings.warn(ranking.notes[1], TpdateWarning, stacklevel=2)
+        warn(ranking.notes[1])
     return best

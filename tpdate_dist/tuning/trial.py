@@ -1,7 +1,6 @@
 """One trial: couple, train and score one η, λ and seed on every fold, in this process."""
 
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,10 +9,9 @@ import numpy as np
 
 from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.cluster.runtime.gauges import publishing
-from tpdate_dist.errors import TpdateError, TpdateWarning
+from tpdate_dist.errors import TpdateError, collecting_warnings
 from tpdate_dist.evaluation.score import Record
-from tpdate_dist.pipeline.couple import couple
-from tpdate_dist.pipeline.train import train
+from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.progress import ignore
 from tpdate_dist.store import storage
@@ -73,7 +71,9 @@ class Study:
     def run(self, trial: Trial, engine: Engine, device: str) -> Iterator[Report]:
         """A report after each training, or of the failure. What is finished is not redone."""
         root = storage.join(self.root, "trials", f"eta{trial.eta}_lam{trial.lam}_seed{trial.seed}")
-        place = Workplace(root, lambda: engine, publishing(ignore), self.format_1)
+        place = Workplace(
+            root, lambda: engine, publishing(ignore, trial.name), self.format_1, trial=trial.name
+        )
         rungs = [(self.folds[0], True)] * trial.probe + [(fold, False) for fold in self.folds]
         for number, (fold, probe) in enumerate(rungs, 1):
             try:
@@ -89,21 +89,20 @@ class Study:
         settings = replace(
             fold.settings, eta=trial.eta, lam=trial.lam, seed=trial.seed, steps=steps, device=device
         )
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            coupled = couple(place, settings, fold.prepared, fold.aligned)
-            trained = train(place, settings, fold.prepared, fold.aligned, coupled)
+        with collecting_warnings() as caught:
+            coupled, trained = couple_and_train(place, settings, fold.prepared, fold.aligned)
         shaping = settings.of_stage("predict").values()
         key = fingerprint(trained.fingerprint, fold.reference.fingerprint, *shaping)
         scored = Stage.find(place.root, "evaluate", key)
         if not scored.finished:
             start = time.perf_counter()
-            scores = fold.score(coupled, trained, self.metrics)
+            scores = fold.score(place, coupled, trained, self.metrics)
             scored = scored.finish(time.perf_counter() - start, {"scores": scores})
         return {
             "scores": scored.summary["scores"],
             "loss": trained.summary["loss"],
             "seconds": {stage.name: stage.seconds for stage in (coupled, trained, scored)},
-            "warnings": [str(w.message) for w in caught if issubclass(w.category, TpdateWarning)],
+            "warnings": caught,
         }
 
 

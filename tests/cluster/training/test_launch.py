@@ -7,12 +7,14 @@ import pytest
 import ray
 
 from tests.cluster.pairs import actors
+from tests.cluster.running import train_flow
+from tests.processes import wait_until
 from tpdate_dist.cluster.engine import Engine
-from tpdate_dist.cluster.training.launch import train_flow
 from tpdate_dist.errors import TpdateError
 from tpdate_dist.flow.field import Field
 from tpdate_dist.lagrangians import Kinetic
 from tpdate_dist.store import storage
+from tpdate_dist.units import Unit
 
 LOCAL = Engine("local", 1)
 TWO_WORKERS = Engine("ray", 2, embedded=True, explicit=True)
@@ -23,11 +25,6 @@ def assert_same(first, second, atol=0):
     for name in first.weights:
         np.testing.assert_allclose(first.weights[name], second.weights[name], rtol=0, atol=atol)
     np.testing.assert_allclose(first.losses, second.losses, rtol=0, atol=atol)
-
-
-def shared_out(job):
-    """With a batch that is large enough for two workers."""
-    return replace(job, options=replace(job.options, batch_size=1024))
 
 
 def there_and_back(job):
@@ -51,33 +48,64 @@ def test_an_interrupted_training_resumes_to_the_same_weights(train_job):
 
     updates = []
     assert_same(train_flow(LOCAL, train_job, updates.append), undisturbed)
-    assert updates[0].done > train_job.options.steps / 2
-    assert not storage.exists(train_job.scratch)
+    assert next(u.done for u in updates if u.values) > 0.5
 
 
 @pytest.mark.slow
 def test_a_killed_worker_is_replaced_and_changes_no_weight(ray_cluster, train_job):
-    steps, groups, train_job = [], [], shared_out(train_job)
+    steps, groups = [], []
 
     def kill_once(update):
-        steps.append(update.done)
+        steps.extend([update.values["loss"]] if update.values else [])
         if update.done >= 0.3 * update.total and (group := train_workers()):
             if not groups:
                 os.kill(group[-1], signal.SIGKILL)
             groups.append(group)
 
-    disturbed = train_flow(TWO_WORKERS, train_job, kill_once)
+    disturbed = train_flow(TWO_WORKERS, train_job, kill_once, workers=2)
     assert len({pid for group in groups for pid in group}) == 4, "two workers, then two new ones"
     assert steps.count(steps[0]) == 1, "it started again from the beginning"
-    assert_same(disturbed, train_flow(TWO_WORKERS, train_job))
+    assert_same(disturbed, train_flow(TWO_WORKERS, train_job, workers=2))
 
 
-@pytest.mark.parametrize(("series", "expected"), [(False, 1), (True, 2)])
-def test_ray_shares_out_intervals_but_no_small_batch(ray_cluster, train_job, series, expected):
-    job, workers = there_and_back(train_job) if series else train_job, []
-    trained = train_flow(TWO_WORKERS, job, lambda _: workers.append(len(train_workers())))
-    assert max(workers) == expected
-    assert_same(trained, train_flow(LOCAL, job), atol=1e-4)
+def test_a_series_on_ray_has_the_weights_of_threads(ray_cluster, train_job):
+    job = there_and_back(train_job)
+    assert_same(train_flow(TWO_WORKERS, job), train_flow(LOCAL, job), atol=1e-4)
+
+
+def late_plan(job, condition):
+    """A pair's unit, which puts the job's plan into its place only once the condition holds."""
+    os.rename(job.plans[0], hidden := f"{job.plans[0]}-hidden")
+
+    def couple():
+        wait_until(condition)
+        os.rename(hidden, job.plans[0])
+
+    return {0: Unit("couple", "the coupling", couple, kind="driver")}
+
+
+@pytest.mark.slow
+def test_workers_start_while_their_pair_is_still_being_coupled(ray_cluster, train_job):
+    engine = replace(TWO_WORKERS, ran=[])
+    pairs = late_plan(train_job, lambda: len(train_workers()) == 2)
+    field = Field.from_weights(train_flow(engine, train_job, workers=2, pairs=pairs).weights)
+    middle = storage.read_array(train_job.states[0]) + 0.5
+    np.testing.assert_allclose(field.velocity(middle, 0.5), 1, atol=1e-2)
+    assert max(ran.width for ran in engine.ran) == 2
+
+
+@pytest.mark.slow
+def test_early_workers_give_their_cpus_to_a_plan_that_is_late(ray_cluster, train_job):
+    engine = replace(TWO_WORKERS, ran=[])
+    alone = train_flow(LOCAL, train_job)
+
+    def given_up():
+        return engine.ran and ray.available_resources().get("CPU") == 4
+
+    pairs = late_plan(train_job, given_up)
+    trained = train_flow(engine, train_job, workers=2, pairs=pairs, patience=1)
+    assert max(ran.width for ran in engine.ran) == 1
+    assert_same(trained, alone, atol=1e-4)
 
 
 def test_an_interval_of_a_series_is_learned_as_it_would_be_alone(train_job):
@@ -103,7 +131,7 @@ def test_an_interrupted_series_keeps_its_finished_intervals(train_job):
     with pytest.raises(KeyboardInterrupt):
         train_flow(Engine("local", 2), job, interrupt)
     assert_same(train_flow(LOCAL, job, updates.append), train_flow(LOCAL, job))
-    assert next(u.done for u in updates if u.values) > 2 * job.options.steps
+    assert next(u.done for u in updates if u.values) > 2 / 3
     assert updates[-1].done == updates[-1].total
 
 
@@ -116,5 +144,5 @@ def test_a_known_failure_in_a_worker_arrives_as_itself_and_frees_the_cpus(ray_cl
             return super().travel(*points)
 
     with pytest.raises(TpdateError, match=r"^no path$"):
-        train_flow(TWO_WORKERS, replace(shared_out(train_job), lagrangian=Broken(1.0)))
+        train_flow(TWO_WORKERS, replace(train_job, lagrangian=Broken(1.0)), workers=2)
     assert ray.get(ray.remote(num_cpus=4)(lambda: "free").remote(), timeout=60) == "free"

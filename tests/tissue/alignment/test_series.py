@@ -1,5 +1,3 @@
-from concurrent.futures import ThreadPoolExecutor
-
 import anndata
 import numpy as np
 import pytest
@@ -191,13 +189,10 @@ def test_axolotl_sections_meet_injured_side_on_injured_side(shared_data):
         assert np.min(np.array(directions) @ directions[0]) > 0.9
 
 
-def test_pairs_side_by_side_give_the_same_series_and_count_each_pair():
+def test_a_kept_series_is_its_pairs_one_after_another():
     features, positions = slices(tissue(600, 0, turn_degrees=30), (0, 0.5, 1))
-    updates = []
-    with ThreadPoolExecutor(2) as pool:
-        found = align_slices(features, positions, "keep", each=pool.map, progress=updates.append)
+    found = align_slices(features, positions, "keep")
     for k in (1, 2):
         step = align_pair(features[k], positions[k], features[k - 1], positions[k - 1], "keep")
         wanted = found.transforms[k - 1].matrix @ step.matrix
         np.testing.assert_allclose(found.transforms[k].matrix, wanted, atol=1e-6)
-    assert [update.done / update.total for update in updates] == [0.25, 0.5, 0.75, 1]

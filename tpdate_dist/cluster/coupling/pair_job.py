@@ -14,7 +14,8 @@ from tpdate_dist.store import storage
 class PairJob:
     """`source` and `target` are zarr arrays of states, and the plan goes to `out`.
 
-    `scratch` holds the edge shards and the checkpoint, and must belong to this job alone.
+    `scratch` holds the checkpoint, and must belong to this job alone. `pair` and `trial` tag its
+    gauges.
     """
 
     source: str
@@ -25,19 +26,12 @@ class PairJob:
     out: str
     scratch: str
     source_mass: Floats | None = None
-
-    @property
-    def store_url(self) -> str:
-        return storage.join(self.scratch, "store")
+    pair: int = 0
+    trial: str = ""
 
     @property
     def checkpoint(self) -> str:
         return storage.join(self.scratch, "checkpoint.npz")
-
-    @property
-    def cells(self) -> int:
-        """Of the larger slice."""
-        return max(storage.open_array(url).shape[0] for url in (self.source, self.target))
 
     def problem(self) -> Problem:
         states = storage.read_array(self.source), storage.read_array(self.target)

@@ -11,6 +11,7 @@ import ray
 from ray.util.placement_group import placement_group, remove_placement_group
 
 from tpdate_dist.cluster import ray_internals
+from tpdate_dist.cluster.planner import Room
 from tpdate_dist.cluster.runtime.embedded import is_embedded
 from tpdate_dist.errors import InputError, TpdateError
 
@@ -18,6 +19,7 @@ _SCALE_UP_SECONDS = 20 * 60
 # Ray's first autoscaler never says no. It looks at the demand every 5 s, so this is one.
 _UNANSWERED_SECONDS = 60
 _POLL_SECONDS = 0.5
+_REPORT_SECONDS = 0.1  # How often a node says what it has free.
 
 logger = logging.getLogger("tpdate_dist")
 
@@ -25,6 +27,40 @@ logger = logging.getLogger("tpdate_dist")
 def present(resource: str) -> int:
     """How many of "CPU" or "GPU" the live nodes have, busy or not."""
     return int(sum(node["Resources"].get(resource, 0) for node in ray.nodes() if node["Alive"]))
+
+
+def free(resource: str) -> int:
+    """How many of "CPU" or "GPU", or how many bytes of "memory", no job holds now."""
+    return int(ray.available_resources().get(resource, 0))
+
+
+def room(most: int | None) -> Room:
+    """What no job holds now, and of the CPUs at most `most`."""
+    wanted = min(most or present("CPU"), present("CPU"))
+    for _ in range(3):
+        if (cpus := min(free("CPU"), wanted)) == wanted:
+            break
+        time.sleep(_REPORT_SECONDS)  # This job's last tasks may still count as running.
+    return Room(max(cpus, 1), free("memory"), True, max(largest_node("CPU"), 1), present("GPU"))
+
+
+def largest_node(resource: str) -> int:
+    """The most of a resource on any one live node that has CPUs."""
+    nodes = (node["Resources"] for node in ray.nodes() if node["Alive"])
+    return int(max((node.get(resource, 0) for node in nodes if node.get("CPU")), default=0))
+
+
+def lacking(memory: int, gpu: bool) -> str | None:
+    """In words, what keeps a task from starting that needs one CPU and so much else."""
+    for resource in ["CPU"] + ["GPU"] * gpu:
+        if not (count := present(resource)):
+            return f"a {resource}, as the cluster has none now"
+        if not free(resource):
+            return f"a {resource}, as other jobs hold all {count} of the cluster's"
+    nodes = ray_internals.free_on_each_node()
+    if not any(node.get("CPU", 0) >= 1 and node.get("memory", 0) >= memory for node in nodes):
+        return f"a node with a free CPU and {memory / 1e9:.1f} GB of free memory"
+    return None
 
 
 def require_gpu() -> None:

@@ -18,12 +18,12 @@ def publish(values: Mapping[str, float], **tags: object) -> None:
         _gauge(name, tuple(sorted(labels))).set(float(value), labels)
 
 
-def publishing(progress: Progress) -> Progress:
+def publishing(progress: Progress, trial: str = "") -> Progress:
     """`progress`, which also publishes the finished share of each stage as the gauge `stage`."""
 
     def listener(update: Update) -> None:
         if update.total > 0:
-            publish({"stage": update.done / update.total}, stage=update.stage)
+            publish({"stage": update.done / update.total}, stage=update.stage, trial=trial)
         progress(update)
 
     return listener

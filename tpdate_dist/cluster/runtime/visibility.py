@@ -16,26 +16,27 @@ from tpdate_dist.store import storage
 class NodeCheck:
     """Each call checks the nodes that have joined since the last, and is quick if none has."""
 
-    folder: str
-    inputs: Sequence[str]
+    reads: Sequence[str]
+    writes: Sequence[str]
     passed: set[str] = field(default_factory=set)
 
     def __call__(self) -> None:
         alive = [node for node in ray.nodes() if node["Alive"]]
         new = [node for node in alive if node["NodeID"] not in self.passed]
         if new and len(alive) > 1:
-            _check(new, self.folder, self.inputs)
+            _check(new, self.reads, self.writes)
         self.passed.update(node["NodeID"] for node in new)
 
 
-def _check(nodes: list[dict[str, Any]], folder: str, inputs: Sequence[str]) -> None:
-    """Raise unless every node finds `inputs`, and a file that is written to `folder` now."""
+def _check(nodes: list[dict[str, Any]], reads: Sequence[str], writes: Sequence[str]) -> None:
+    """Raise unless every node finds `reads`, and a file that is put into each of `writes` now."""
     # A folder of the same name on a node's own disk must not pass.
-    marker = storage.join(folder, f".{uuid.uuid4().hex}.partial")
-    wanted = {marker: folder} | {url: url for url in inputs}
+    markers = {storage.join(folder, f".{uuid.uuid4().hex}.partial"): folder for folder in writes}
+    wanted = markers | {url: url for url in reads}
     look = ray.remote(num_cpus=0)(_missing)
-    storage.write_bytes(marker, b"")
     try:
+        for marker in markers:
+            storage.write_bytes(marker, b"")
         answers = ray.get(
             [
                 look.options(
@@ -45,7 +46,8 @@ def _check(nodes: list[dict[str, Any]], folder: str, inputs: Sequence[str]) -> N
             ]
         )
     finally:
-        storage.remove(marker)
+        for marker in markers:
+            storage.remove(marker)
     faults = [
         f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']}, node {node['NodeID'][:8]}) "
         f"does not see {', '.join(missing)}"

@@ -1,8 +1,8 @@
 """The driver's side of a Ray Train run."""
 
+import threading
 import time
 import uuid
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import partial
@@ -11,45 +11,57 @@ from typing import Any
 import ray
 from pyarrow.fs import FSSpecHandler, PyFileSystem
 from ray.exceptions import RayActorError, RayError
-from ray.train import FailureConfig, RunConfig, ScalingConfig, TrainingFailedError
+from ray.train import ControllerError, FailureConfig, RunConfig, ScalingConfig, TrainingFailedError
 
 from tpdate_dist.cluster import ray_internals
 from tpdate_dist.cluster.runtime import capacity
 from tpdate_dist.cluster.runtime.process import environment
 from tpdate_dist.cluster.training.backend import OwnRendezvous
-from tpdate_dist.cluster.training.job import TrainJob
+from tpdate_dist.cluster.training.job import Learned, TrainJob
 from tpdate_dist.cluster.training.messages import MessageQueue
 from tpdate_dist.cluster.training.worker import train_worker
 from tpdate_dist.errors import TpdateError
-from tpdate_dist.flow.training import Trained
-from tpdate_dist.progress import Tally, Update
+from tpdate_dist.progress import Update
 from tpdate_dist.store import storage
+from tpdate_dist.units import slot
 
 _RESTARTS = 3
-_POLL_SECONDS = 0.1
-_SILENCE_SECONDS = 10
+_POLL_SECONDS = 0.05
+_END_SECONDS = 10
 _ABORT_SECONDS = 15
 _VARIABLES = {
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2",
-    "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "600",
+    # Workers that find no CPUs in this time give way to a single one.
+    "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "45",
     "RAY_CHDIR_TO_TRIAL_DIR": "0",
 }
 # One more process, for spot instances that are not there.
 _EMBEDDED_VARIABLES = {"RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0"}
+_setting_variables = threading.Lock()
 
 
-def train_on_ray(
-    job: TrainJob, workers: int, use_gpu: bool, embedded: bool, tally: Tally
-) -> list[Trained]:
-    """The result of each of the job's networks."""
-    resource = "GPU" if use_gpu else "CPU"
-    capacity.require(workers, resource)
+def train_together(
+    job: TrainJob,
+    number: int,
+    use_gpu: bool,
+    embedded: bool,
+    planned: threading.Event,
+    patience: float,
+) -> Learned | None:
+    """Train a network on as many workers as this unit is wide, once it is `planned`.
+
+    None means that the workers could not be had, or had held their CPUs for `patience` seconds
+    without a plan, which may be waiting for those very CPUs.
+    """
+    workers, resource = slot().width, "GPU" if use_gpu else "CPU"
+    if capacity.room(workers).cpus < workers or capacity.free(resource) < workers:
+        return None
     here = {"ray.io/node-id": ray.get_runtime_context().get_node_id()}
     actor = ray.remote(num_cpus=0, scheduling_strategy="DEFAULT", label_selector=here)(MessageQueue)
     queue = actor.remote()
     filesystem, path = storage.filesystem(job.scratch)
     trainer = ray_internals.torch_trainer(
-        partial(train_worker, job, use_gpu, queue),
+        partial(train_worker, job, number, use_gpu, queue),
         lambda controller: queue.set_controller.remote(controller),
         embedded,
         torch_config=OwnRendezvous(),
@@ -61,18 +73,23 @@ def train_on_ray(
             storage_path=path,
             # Arrow's own S3 client would not share fsspec's credentials and endpoint.
             storage_filesystem=PyFileSystem(FSSpecHandler(filesystem)),
-            failure_config=FailureConfig(max_failures=_RESTARTS),
+            failure_config=FailureConfig(max_failures=_RESTARTS, controller_failure_limit=0),
         ),
     )
     # On the main thread, `fit` would take over Ctrl-C and turn it into exit status 0.
-    with (
-        environment(_VARIABLES | (_EMBEDDED_VARIABLES if embedded else {})),
-        ThreadPoolExecutor(1) as thread,
-    ):
-        fitting = thread.submit(trainer.fit)
+    with ThreadPoolExecutor(1) as thread:
+        # The variables are the whole process's, and are read until the controller has started.
+        with (
+            _setting_variables,
+            environment(_VARIABLES | (_EMBEDDED_VARIABLES if embedded else {})),
+        ):
+            fitting = thread.submit(trainer.fit)
+            while not fitting.done() and not ray.get(queue.controller.remote()):
+                wait([fitting], _POLL_SECONDS)
         try:
-            check = partial(capacity.require, workers, resource)
-            return _follow(fitting, queue, len(job.networks), tally, check)
+            return _follow(fitting, queue, planned, time.monotonic() + patience)
+        except ControllerError:
+            return None
         except (TrainingFailedError, RayError) as error:
             raise TpdateError(
                 f"Training failed, and up to {_RESTARTS} restarts did not help. The same command "
@@ -83,30 +100,27 @@ def train_on_ray(
 
 
 def _follow(
-    fitting: Future[Any], queue: Any, count: int, tally: Tally, check_capacity: Callable[[], None]
-) -> list[Trained]:
-    """Pass on the workers' messages until all `count` results are there."""
-    heard, results = time.monotonic(), {}
+    fitting: Future[Any], queue: Any, planned: threading.Event, deadline: float
+) -> Learned | None:
+    """Pass on the workers' messages until the result is there."""
+    opened = False
     while True:
+        if not opened and (opened := planned.is_set()):
+            queue.open.remote()
+        if not opened and time.monotonic() > deadline:
+            return None
         ended, _ = wait([fitting], _POLL_SECONDS)
-        for number, message in map(ray.cloudpickle.loads, ray.get(queue.drain.remote())):
-            if isinstance(message, Trained):
-                results[number] = message
-            elif isinstance(message, Update):
-                tally.update(number, message)
-            else:
+        for message in map(ray.cloudpickle.loads, ray.get(queue.drain.remote())):
+            if isinstance(message, BaseException):
                 raise message
-            if len(results) == count:
-                wait([fitting], _SILENCE_SECONDS)
-                return [results[number] for number in range(count)]
-            heard = time.monotonic()
+            if not isinstance(message, Update):
+                wait([fitting], _END_SECONDS)
+                return message
+            slot().progress(message)
         if ended:
             fitting.result()
             raise TpdateError("Training was aborted on the cluster. The same command resumes it.")
-        if time.monotonic() - heard > _SILENCE_SECONDS:
-            # Ray Train would wait for ever for a node that is gone.
-            check_capacity()
-            heard = time.monotonic()
+        slot().check()
 
 
 def _stop(fitting: Future[Any], queue: Any) -> None:

@@ -1,4 +1,7 @@
-"""The training of one network, from storage to weights, in-process or in a Ray Train worker."""
+"""The training of one network, from storage to weights, alone or in a Ray Train worker.
+
+Torch takes a second to import, which the driver need not spend.
+"""
 
 import io
 from collections.abc import Callable
@@ -7,16 +10,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import distributed
 
+from tpdate_dist import threads
+from tpdate_dist.arrays import Floats
+from tpdate_dist.cluster.runtime.gauges import publish
+from tpdate_dist.flow.options import TrainOptions
 from tpdate_dist.flow.sampling import Interval
-from tpdate_dist.flow.training import Trained, TrainOptions, train
 from tpdate_dist.lagrangians.protocol import Lagrangian
-from tpdate_dist.progress import Progress
+from tpdate_dist.progress import Progress, Update
 from tpdate_dist.store import storage
 from tpdate_dist.store.plans import read_plan
 
 Checkpoint = dict[str, NDArray[Any]]
+# A network's weights, and the loss of each step.
+Learned = tuple[dict[str, NDArray[Any]], Floats]
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,7 @@ class TrainJob:
     """`states` has the URL of a zarr array for each time, `plans` that of a plan for each gap.
 
     `scratch` is a folder for this job alone: a checkpoint found there is taken to be its own.
+    `trial` tags its gauges.
     """
 
     times: list[float]
@@ -33,6 +41,7 @@ class TrainJob:
     options: TrainOptions
     device: str
     scratch: str
+    trial: str = ""
 
     @property
     def networks(self) -> list[range]:
@@ -49,8 +58,16 @@ def train_network(
     rank: int = 0,
     world: int = 1,
     wrap: Callable[[Any], Any] = lambda network: network,
-) -> Trained:
-    """Train from its checkpoint in `job.scratch`, if there is one. Rank 0 writes the next ones."""
+    width: int = 1,
+) -> Learned:
+    """Train from its checkpoint in `job.scratch`, if there is one. Rank 0 writes the next ones.
+
+    This process computes on `width` threads.
+    """
+    from torch import distributed
+
+    from tpdate_dist.flow.training import train
+
     url = storage.join(job.scratch, f"checkpoint-{number}.npz" if number else "checkpoint.npz")
     resume = [_read_checkpoint(url) if rank == 0 else None]
     if world > 1:
@@ -61,18 +78,25 @@ def train_network(
         if rank == 0:
             _write_checkpoint(url, state)
 
-    return train(
-        [_interval(job, k) for k in job.networks[number]],
-        job.lagrangian,
-        job.options,
-        device=device,
-        rank=rank,
-        world=world,
-        wrap=wrap,
-        resume=resume[0],
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    def heard(update: Update) -> None:
+        if rank == 0:
+            publish(update.values, network=number, trial=job.trial)
+            progress(update)
+
+    with threads.openmp(width):
+        trained = train(
+            [_interval(job, k) for k in job.networks[number]],
+            job.lagrangian,
+            job.options,
+            device=device,
+            rank=rank,
+            world=world,
+            wrap=wrap,
+            resume=resume[0],
+            checkpoint=checkpoint,
+            progress=heard,
+        )
+    return trained.weights, trained.losses
 
 
 def _interval(job: TrainJob, k: int) -> Interval:

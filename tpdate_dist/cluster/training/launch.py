@@ -1,88 +1,77 @@
-"""Training the velocity field on an engine."""
+"""The units that train the networks of a field."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Mapping
 from functools import partial
-
-import torch
-from threadpoolctl import threadpool_limits
+from typing import Any
 
 from tpdate_dist.cluster.engine import Engine
-from tpdate_dist.cluster.threads import side_by_side
-from tpdate_dist.cluster.training.job import TrainJob, train_network
+from tpdate_dist.cluster.planner import Training
+from tpdate_dist.cluster.training.job import Learned, TrainJob, train_network
 from tpdate_dist.flow.device import choose_device
-from tpdate_dist.flow.training import Trained
-from tpdate_dist.progress import Progress, Tally, ignore
-from tpdate_dist.store import storage
+from tpdate_dist.units import Unit, slot
 
-__all__ = ["TrainJob", "train_flow"]
-
-# With less to do, threads mostly wait for one another, and very long on a busy machine.
-_PAIRS_PER_THREAD = 2048
-# With less to do, a worker on a CPU spends longer on exchanging gradients than it saves.
-_PAIRS_PER_WORKER = 512
+__all__ = ["TrainJob", "network_units"]
 
 
-def train_flow(engine: Engine, job: TrainJob, progress: Progress = ignore) -> Trained:
-    """Train in-process or through Ray Train. Resumes from `job.scratch`, and removes it when done.
+def network_units(
+    stage: str,
+    engine: Engine,
+    job: TrainJob,
+    plan: Training,
+    pairs: Mapping[int, Unit],
+    *,
+    gpu: bool = False,
+    memory: float = 0,
+    patience: float = 0,
+) -> list[Unit]:
+    """A unit for each network, which gives what it has `Learned`, and resumes from `job.scratch`.
 
-    If `progress` raises, the workers are stopped.
+    A network comes after those of its intervals' `pairs` that are still to be coupled. Workers that
+    start early wait for them for `patience` seconds.
     """
-    numbers = range(len(job.networks))
-    tally = Tally(progress, [0] * len(numbers))
-    if engine.name == "local":
-        at_once = min(engine.workers, len(numbers))
-        useful = max(job.options.batch_size // _PAIRS_PER_THREAD, 1)
-        with _threads(min(engine.workers // at_once, useful)):
-            work = partial(train_network, job, choose_device(job.device))
-            parts = side_by_side(work, numbers, at_once, tally.update)
-    else:
-        from tpdate_dist.cluster.training.driver import train_on_ray
+    device = job.device if gpu or engine.name == "local" else "cpu"
+    kind: Any = "gpu" if gpu else "threads"
 
-        workers, use_gpu = _scaling(engine, job)
-        with engine.checking_nodes():
-            parts = train_on_ray(job, workers, use_gpu, engine.embedded, tally)
-    storage.remove(job.scratch)
-    return Trained.joined(parts)
+    def unit(number: int) -> Unit:
+        name, alone = f"the training of network {number}", partial(_alone, job, device, number)
+        after = [pairs[k] for k in job.networks[number] if k in pairs]
+        if engine.name == "local" or plan.width == 1:
+            return Unit(stage, name, alone, after, plan.width, memory, kind=kind)
+        planned = threading.Event()
+        opened = Unit(stage, "its start", partial(_set, planned), after, weight=0, kind="driver")
+        steer = partial(_together, job, number, gpu, engine.embedded, planned, patience)
+        first = [] if plan.early else [opened]
+        together = Unit(stage, name, steer, first, plan.width, kind="driver")
+        rest = partial(_unless_learned, alone)
+        return Unit(stage, name, rest, [opened, together], 1, memory, weight=0, kind=kind)
 
-
-@contextmanager
-def _threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    try:
-        with threadpool_limits(count):
-            torch.set_num_threads(count)
-            yield
-    finally:
-        torch.set_num_threads(before)
+    return list(map(unit, range(len(job.networks))))
 
 
-def _scaling(engine: Engine, job: TrainJob) -> tuple[int, bool]:
-    """The number of workers, and whether each takes a GPU.
+def _alone(job: TrainJob, device: str, number: int, *_: Any) -> Learned:
+    given = slot()
+    return train_network(job, choose_device(device), number, given.progress, width=given.width)
 
-    Several networks are shared out among them. A single one is trained on a share of each batch.
-    """
-    from tpdate_dist.cluster.runtime import capacity
 
-    if job.device == "cpu" or (engine.embedded and choose_device(job.device) == "cpu"):
-        gpus = 0
-    elif job.device == "auto":
-        gpus = capacity.present("GPU")
-    else:
-        capacity.require_gpu()
-        gpus = capacity.up_to(engine.workers, "GPU") if engine.explicit else capacity.present("GPU")
+def _unless_learned(alone: Callable[[], Learned], _: None, learned: Learned | None) -> Learned:
+    """Where the workers could not be had, one goes on from their checkpoint with whole batches."""
+    return learned or alone()
 
-    networks, batch = len(job.networks), job.options.batch_size
-    useful = networks if networks > 1 else batch if gpus else max(batch // _PAIRS_PER_WORKER, 1)
-    asked = min(engine.workers if engine.explicit or not gpus else gpus, useful)
-    # Nodes may have been lost since the engine was opened.
-    workers = min(asked, gpus or max(capacity.up_to(asked), 1))
-    if workers < asked:
-        logging.getLogger("tpdate_dist").info(
-            "Training on %d workers, not %d: there are no more %s.",
-            workers,
-            asked,
-            "GPUs" if gpus else "CPUs",
-        )
-    return workers, gpus > 0
+
+def _set(event: threading.Event, *_: Any) -> None:
+    event.set()
+
+
+def _together(
+    job: TrainJob,
+    number: int,
+    gpu: bool,
+    embedded: bool,
+    planned: threading.Event,
+    patience: float,
+    *_: Any,
+) -> Learned | None:
+    from tpdate_dist.cluster.training.driver import train_together
+
+    return train_together(job, number, gpu, embedded, planned, patience)

@@ -12,6 +12,14 @@ class MessageQueue:
     def __init__(self) -> None:
         self._messages: list[bytes] = []
         self._controller: Any = None
+        self._open = False
+
+    def open(self) -> None:
+        """Tell the workers, which may have started early, that their plans are written."""
+        self._open = True
+
+    def is_open(self) -> bool:
+        return self._open
 
     def put(self, message: bytes) -> None:
         self._messages.append(message)

@@ -1,8 +1,8 @@
 """What runs in each Ray Train worker."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import ray
@@ -13,43 +13,36 @@ from ray.train.torch import get_device
 from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
 
-from tpdate_dist.cluster.runtime import gauges
 from tpdate_dist.cluster.runtime.rendezvous import host_store, join_store
 from tpdate_dist.cluster.training.job import TrainJob, train_network
 from tpdate_dist.errors import TpdateError
 from tpdate_dist.flow.device import choose_device
-from tpdate_dist.progress import Update, ignore
+
+_POLL_SECONDS = 0.02
 
 
-def train_worker(job: TrainJob, use_gpu: bool, queue: Any) -> None:
-    """Train, and send each network's updates and result, or a failure that no retry would cure."""
+def train_worker(job: TrainJob, number: int, use_gpu: bool, queue: Any) -> None:
+    """Train, and send the updates and the result, or a failure that no retry would cure."""
     context = ray.train.get_context()
     rank, world = context.get_world_rank(), context.get_world_size()
 
-    def send(number: int, message: object) -> Any:
-        return queue.put.remote(ray.cloudpickle.dumps((number, message)))
-
-    def progress(number: int, update: Update) -> None:
-        gauges.publish(update.values)
-        if len(job.networks) == 1:
-            gauges.publish({"stage": update.done / update.total}, stage=update.stage)
-        send(number, update)
+    def send(message: object) -> Any:
+        return queue.put.remote(ray.cloudpickle.dumps(message))
 
     try:
         device = _device(job.device if use_gpu else "cpu")
-        if world == 1 or len(job.networks) > 1:
-            for number in range(rank, len(job.networks), world):
-                ray.get(send(number, train_network(job, device, number, partial(progress, number))))
-            return
         with _process_group(rank, world, device):
-            heard = ignore if rank else partial(progress, 0)
-            trained = train_network(job, device, 0, heard, rank, world, DistributedDataParallel)
+            # Torch imports much on the first use of this, so let it do that while there is time.
+            DistributedDataParallel(torch.nn.Linear(1, 1, device=device))
+            while not ray.get(queue.is_open.remote()):
+                time.sleep(_POLL_SECONDS)
+            learned = train_network(job, device, number, send, rank, world, DistributedDataParallel)
         if rank == 0:
-            ray.get(send(0, trained))
+            ray.get(send(learned))
     except (ConnectionError, TimeoutError):
         raise
     except (TpdateError, OSError) as error:
-        ray.get(send(0, error))
+        ray.get(send(error))
 
 
 def _device(name: str) -> str:

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist import compiled
+from tpdate_dist import compiled, threads
 from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.edges import entry_rows, negated_products, pattern, with_values
 from tpdate_dist.coupling.frank_wolfe.shard import FINEST, MAX_PASSES, ROUGH, Shard, SinkhornPass
 from tpdate_dist.coupling.gradient.low_rank import Embedding
 from tpdate_dist.coupling.options import SolverOptions
-from tpdate_dist.coupling.parallel import ArrayStore, ShardPool
+from tpdate_dist.coupling.parallel import ShardPool
 from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.pricing.scan import Panels, scan
 from tpdate_dist.coupling.problem import Atoms, Problem
@@ -25,15 +25,16 @@ _BIAS, _ROUNDING = 0.5, 0.05  # Shares of the allowed gap, for entropic bias and
 _CRUMB = 1e-7  # Of a cell's mass. Less is rounding error, and adds no edge in exact arithmetic.
 
 
-def find_neighbours(store: ArrayStore, rank: int, size: int, k: int) -> Ints:
-    """The k nearest cells across, for a share of each slice. Return each row's edge count."""
-    source, target = (np.array(store["features"][side]) for side in ("source", "target"))
-    found = {}
-    for name, queries, base in (("forward", source, target), ("backward", target, source)):
-        share = queries[len(queries) * rank // size : len(queries) * (rank + 1) // size]
-        found[name] = nearest(share, base, min(k, len(base))).astype(np.int32)
-    store[f"neighbours-{rank}"] = found
-    return np.bincount(found["backward"].ravel(), minlength=len(source))
+def find_neighbours(problem: Problem, asked: tuple[slice, slice, int]) -> tuple[Ints, Ints]:
+    """For the rows and the columns that are asked for, the k nearest cells of the other slice."""
+    (rows, cols, k), columns = asked, problem.features
+    source, target = (
+        (states[:, columns] - problem.centre[columns]).astype(np.float32)
+        for states in (problem.source, problem.target)
+    )
+    forward = nearest(source[rows], target, min(k, len(target)))
+    backward = nearest(target[cols], source, min(k, len(source)))
+    return forward.astype(np.int32), backward.astype(np.int32)
 
 
 def nearest(queries: Floats, base: Floats, k: int) -> Ints:
@@ -43,7 +44,9 @@ def nearest(queries: Floats, base: Floats, k: int) -> Ints:
         return nearest_without_faiss(queries, base, k)
     import faiss
 
-    return faiss.knn(queries, base, k)[1]
+    # The thread's limit was set before FAISS brought its own OpenMP, which would take every core.
+    with threads.openmp(1):
+        return faiss.knn(queries, base, k)[1]
 
 
 def nearest_without_faiss(queries: Floats, base: Floats, k: int) -> Ints:
@@ -57,13 +60,18 @@ def nearest_without_faiss(queries: Floats, base: Floats, k: int) -> Ints:
 class PaperShard(Shard):
     """Costs are the gradient itself, with its expectation over `SAMPLES` pairs of the plan."""
 
-    def post_features(self) -> None:
-        if self.group.rank == 0:
-            columns = self.problem.features
-            centre = self.problem.centre[columns]
-            sides = {"source": self.problem.source, "target": self.problem.target}
-            centred = {n: (s[:, columns] - centre).astype(np.float32) for n, s in sides.items()}
-            self.store["features"] = centred
+    def shares(self, k: int) -> tuple[slice, slice, int]:
+        """What `find_neighbours` is asked for."""
+        rows, cols = map(self.share, self.problem.shape)
+        return rows, cols, k
+
+    def join_neighbours(self, found: tuple[Ints, Ints]) -> Ints:
+        """Gather all shards' finds. Return how many columns have found each row."""
+        self._found = [
+            self.all_gather(own, self.share(count), count)
+            for own, count in zip(found, self.problem.shape, strict=True)
+        ]
+        return np.bincount(self._found[1].ravel(), minlength=len(self.problem.source))
 
     def enter(self, cuts: Ints) -> None:
         """Take the edges of the rows between this shard's cuts, and repair them into a plan."""
@@ -71,9 +79,8 @@ class PaperShard(Shard):
         start, stop = cuts[group.rank : group.rank + 2]
         cells = np.arange(len(problem.source)), np.arange(len(problem.target))
         self.own(*cells, np.arange(start, stop))
-        found = [self.store[f"neighbours-{rank}"] for rank in range(group.size)]
-        forward = np.concatenate([part["forward"] for part in found])[start:stop]
-        backward = np.concatenate([part["backward"] for part in found])
+        forward, backward = self._found[0][start:stop], self._found[1]
+        del self._found
         cols, places = np.nonzero((backward >= start) & (backward < stop))
         rows = np.repeat(np.arange(len(forward)), forward.shape[1])
         edges = pattern(rows, forward.ravel(), self.edges.shape)
@@ -126,9 +133,8 @@ class PaperProgram:
         self._after_pass = after_pass
         self._rng = np.random.default_rng(options.seed)
         self._mass = problem.row_mass(np.arange(len(problem.source)))
-        pool.call("post_features")
-        tasks = [(rank, pool.size, options.k) for rank in range(pool.size)]
-        loads = np.cumsum(sum(pool.run(find_neighbours, tasks)) + options.k)
+        finders = pool.search(find_neighbours, "shares", "join_neighbours", options.k)[0]
+        loads = np.cumsum(finders + options.k)
         cuts = np.searchsorted(loads, np.linspace(0, loads[-1], pool.size + 1), side="right")
         pool.call("enter", cuts)
         self._linearise()

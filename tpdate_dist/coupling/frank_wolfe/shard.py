@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.edges import entry_rows, row_minima, with_values
-from tpdate_dist.coupling.parallel import Arrays, ArrayStore, ProcessGroup
+from tpdate_dist.coupling.parallel import Arrays, ProcessGroup
 from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.coupling.sampling import partners
 from tpdate_dist.coupling.sinkhorn.dual import sinkhorn
@@ -39,8 +41,8 @@ class Shard(ABC):
     alone, which add `offset` to the cost of any plan.
     """
 
-    def __init__(self, problem: Problem, group: ProcessGroup, store: ArrayStore) -> None:
-        self.problem, self.group, self.store = problem, group, store
+    def __init__(self, problem: Problem, group: ProcessGroup) -> None:
+        self.problem, self.group = problem, group
 
     def own(self, source_cells: Ints, target_cells: Ints, rows: Ints) -> None:
         """Start afresh with these rows and no edges."""
@@ -128,6 +130,17 @@ class Shard(ABC):
 
     def total(self, own: float | Floats) -> float:
         return float(self.group.all_reduce(np.array([own], dtype=np.float64))[0])
+
+    def all_gather(self, values: NDArray[Any], where: Ints | slice, count: int) -> NDArray[Any]:
+        """The array of `count` rows of which each shard has the part `where`."""
+        whole = np.zeros((count, *values.shape[1:]), dtype=values.dtype)
+        whole[where] = values
+        return self.group.all_reduce(whole)
+
+    def share(self, count: int) -> slice:
+        """This shard's part of `count` items that are shared out evenly."""
+        rank, size = self.group.rank, self.group.size
+        return slice(count * rank // size, count * (rank + 1) // size)
 
     def _value(self, plan: csr_array) -> float:
         return self.total(self.costs(plan) @ plan.data) + self.offset

@@ -86,7 +86,7 @@ class SparseProgram:
         self._mass = problem.row_mass(level.source.cells)
         self.stiff = stiff
         self._priced, self._lengthened = False, 0
-        self._tightening, self._z_max = 1.0, np.inf
+        self._tightening = 1.0
         self._misses = min(_MISSES_PER_TOLERANCE * options.tolerance, _MOST_MISSES)
         self._whole = level.source.stride == level.target.stride == 1
         self._rows = _ROWS if self._whole else _COARSE_ROWS
@@ -156,7 +156,7 @@ class SparseProgram:
                     return False
                 rise = radius / _URGENT_PARTS
                 if blocks <= _LOCAL_BLOCKS:
-                    self._pool.call("add_urgent_edges", rise, self._z_max, self._options.k)
+                    self._pool.call("add_urgent_edges", rise, self._options.k)
                 else:
                     self._price(rise)
             elif solved.error > _SLACK * max(wanted, precise):
@@ -249,12 +249,11 @@ class SparseProgram:
 
     def _price(self, urgent_rise: float) -> None:
         """Add edges, and set `spread`: how far a typical row's best reduced costs lie apart."""
-        pool, blocks, k = self._pool, self._level.target.blocks, self._options.k
         recall = 1 - self._misses if self._misses > _LEAST_MISSES else 1
-        self._z_max = z_max = pool.call("post_vectors", recall, urgent_rise)[0]
         self._misses /= 2
-        pool.run(price_edges, [(rank, pool.size, blocks, z_max, k) for rank in range(pool.size)])
-        spread = float(np.median(np.concatenate(pool.call("add_edges"))))
+        asked = recall, urgent_rise, self._options.k
+        spreads = self._pool.search(price_edges, "pricing", "add_edges", *asked)
+        spread = float(np.median(np.concatenate(spreads)))
         self.spread = min(spread, self._problem.random_cost)
         floor = _LEAST_EPSILON * self._options.tolerance * self._problem.gap_scale(0)
         if not self._lengthened:

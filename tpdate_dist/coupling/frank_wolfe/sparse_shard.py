@@ -12,7 +12,14 @@ from tpdate_dist.coupling.parallel import ProcessGroup
 from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.pricing.scan import Panels, TopK, scan
 from tpdate_dist.coupling.pricing.screening import Screen
-from tpdate_dist.coupling.pricing.search import ColumnIndex, search_columns, search_thinned
+from tpdate_dist.coupling.pricing.search import (
+    ColumnIndex,
+    Priced,
+    Pricing,
+    Side,
+    search_columns,
+    search_thinned,
+)
 from tpdate_dist.coupling.problem import Atoms
 
 _SEARCH_ALL_BELOW = 1500**2  # With fewer pairs, calibrating a screen would spare little.
@@ -56,11 +63,11 @@ class SparseShard(Shard):
             self._kinetic_offset = self.total(self.a @ p) + float(q.mean())
 
         self.u[:, kept:-2], p = gradient.source.interaction(source, cells)
-        share = self._column_share()
+        share = self.share(len(self.v))
         factors, q = gradient.target.interaction(target, self.target_cells[share])
         self.offset = self._kinetic_offset + self.total(self.a @ p + q.sum() / len(self.v))
         if rank:
-            self.v[:, kept:-2] = self._all_gather(factors, share, len(self.v))
+            self.v[:, kept:-2] = self.all_gather(factors, share, len(self.v))
         self.set_edges(self.edges)
 
     def costs(self, edges: csr_array) -> Floats:
@@ -75,14 +82,14 @@ class SparseShard(Shard):
 
         # The same with the sides exchanged, and so their last two coordinates.
         old = self.rows % row_step == 0
-        old_u = self._all_gather(self.u[old], self.rows[old] // row_step, len(f))
+        old_u = self.all_gather(self.u[old], self.rows[old] // row_step, len(f))
         old_u[:, -2], old_u[:, -1] = 1, f
-        share = self._column_share()
+        share = self.share(len(self.v))
         places = self.level.target.blocks.members[share]
         v = self.v[places]
         v[:, -1] = 1
         found = self._c_transform(v, places, old_u, coarser.source.blocks)
-        self.g = self._all_gather(found, places, len(self.v))
+        self.g = self.all_gather(found, places, len(self.v))
         # f was measured against the old g, so the new one keeps its level.
         self.g += g.mean() - self.g[::col_step].mean()
 
@@ -91,37 +98,33 @@ class SparseShard(Shard):
 
     def potentials(self) -> tuple[Floats, Floats] | None:
         """All of f and g, from the first shard only."""
-        f = self._all_gather(self._row_potentials(), self.rows, len(self.source_cells))
+        f = self.all_gather(self._row_potentials(), self.rows, len(self.source_cells))
         return (f, self.g) if self.group.rank == 0 else None
 
-    def post_vectors(self, recall: float, urgent_rise: float) -> float:
-        """Store what `price_edges` reads. Return the `z_max` that gives this recall.
+    def pricing(self, recall: float, urgent_rise: float, k: int) -> Pricing:
+        """What `price_edges` needs, to find the k best edges of each cell with this recall.
 
         Cells whose potential has risen by `urgent_rise` since the last pricing are urgent.
         """
-        urgent_rows, urgent_columns = self._begin_pricing(urgent_rise)
-        screen = Screen.of(self.v, self.level.target.blocks, self.group)
-        self.store[f"columns-{self.group.rank}"] = {"v": self.v[self._column_share()]}
-        self.store[f"rows-{self.group.rank}"] = vars(screen) | {
-            "u": self.u,
-            "urgent_rows": urgent_rows,
-            "urgent_columns": urgent_columns,
-        }
-        if recall >= 1 or self.level.pairs <= _SEARCH_ALL_BELOW:
-            return np.inf
-        index = ColumnIndex.build(self.v, self.level.target.blocks, screen)
-        count = np.clip(len(self.source_cells) // _CALIBRATED_EVERY, *_CALIBRATION_ROWS)
-        sample, slots = self._sample(self.rows, int(count))
-        return self._calibrate(index, self.u[sample], slots, recall)
+        urgent = self._begin_pricing(urgent_rise)
+        blocks, kept = self.level.target.blocks, np.count_nonzero(self.problem.eta)
+        screen, self._z_max = Screen.of(self.v, blocks, self.group), np.inf
+        if recall < 1 and self.level.pairs > _SEARCH_ALL_BELOW:
+            index = ColumnIndex.build(self.v, blocks, screen)
+            count = np.clip(len(self.source_cells) // _CALIBRATED_EVERY, *_CALIBRATION_ROWS)
+            sample, slots = self._sample(self.rows, int(count))
+            self._z_max = self._calibrate(index, self.u[sample], slots, recall)
+        rows = Side(self.source_cells[self.rows], self.u[:, kept:].copy(), urgent[0])
+        columns = Side(self.target_cells, self.v[:, kept:].copy(), urgent[1])
+        return Pricing(rows, columns, blocks, screen, self._z_max, k)
 
-    def add_edges(self) -> Floats:
+    def add_edges(self, found: Priced) -> Floats:
         """Add what `price_edges` found. Return how far each row's middle find is from its best."""
-        found = self.store[f"edges-{self.group.rank}"]
-        self._add([self._pattern(found["row_partners"], TopK(found["scores"], found["partners"]))])
-        return found["spreads"]
+        self._add([self._pattern(found.row_partners, found.by_column)])
+        return found.spreads
 
-    def add_urgent_edges(self, urgent_rise: float, z_max: float, k: int) -> None:
-        """Add the k best of the urgent cells, and within `z_max` of other columns that have risen.
+    def add_urgent_edges(self, urgent_rise: float, k: int) -> None:
+        """Add the k best of the urgent cells, and the screened best of other risen columns.
 
         This is too little work for a task.
         """
@@ -135,7 +138,7 @@ class SparseShard(Shard):
         if len(risen):
             part, kept = blocks.among(risen)
             index = ColumnIndex.build(self.v, part, screen.part(kept))
-            by_column = index.search(self.u, z_max, 0, k)[1]
+            by_column = index.search(self.u, self._z_max, 0, k)[1]
         search_columns(self.u, self.v[columns], columns, by_column)
         self._add([self._pattern(partners, by_column)])
 
@@ -156,13 +159,13 @@ class SparseShard(Shard):
         cols = scan(u, Panels.pack(self.v, self.level.target.blocks), 1)[0].partners[:, 0]
         costs = -np.einsum("ij,ij->i", u[:, :-2], self.v[cols, :-2], dtype=np.float64)
         excess = self._row_potentials()[local] - (costs - self.g[cols])
-        return self._all_gather(np.maximum(excess, 0), mine, len(rows))
+        return self.all_gather(np.maximum(excess, 0), mine, len(rows))
 
     def _begin_pricing(self, urgent_rise: float) -> tuple[Bools, Ints]:
         """Centre the trust region on the potentials. Return the urgent rows and columns."""
         f = self._row_potentials()
         self.u[:, -2], self.v[:, -1] = f, self.g
-        row_rises = self._all_gather(f - self.f, self.rows, len(self.source_cells))
+        row_rises = self.all_gather(f - self.f, self.rows, len(self.source_cells))
         column_rises = self.g - (self.trust_centre if self.edges.nnz else self.g)
         self.f, self.trust_centre = f, self.g
         rows, columns = (
@@ -199,21 +202,11 @@ class SparseShard(Shard):
     def _calibrate(self, index: ColumnIndex, u: Floats, slots: Ints, recall: float) -> float:
         """The `z_max` with this recall on `_sample`'s rows, of which `u` is this shard's part."""
         count = int(self.total(len(slots)))
-        needed = self._all_gather(index.z_needed(u), slots, count)
+        needed = self.all_gather(index.z_needed(u), slots, count)
         return float(np.quantile(needed, recall, method="higher"))
-
-    def _all_gather(self, values: Floats, where: Ints | slice, count: int) -> Floats:
-        """The array of `count` rows of which each shard has the part `where`."""
-        whole = np.zeros((count, *values.shape[1:]), dtype=values.dtype)
-        whole[where] = values
-        return self.group.all_reduce(whole)
 
     def _row_potentials(self) -> Floats:
         return row_minima(self.edges, self.g) if self.edges.nnz else self.f
-
-    def _column_share(self) -> slice:
-        rank, size, count = self.group.rank, self.group.size, len(self.target_cells)
-        return slice(count * rank // size, count * (rank + 1) // size)
 
 
 def _kth_best(scores: Floats, group: ProcessGroup) -> Floats:

@@ -5,15 +5,17 @@ minus the reduced cost c_ij − f_i − g_j, so the best edges are the largest s
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tpdate_dist.arrays import Bools, Floats, Ints
-from tpdate_dist.coupling.parallel import ArrayStore
+from tpdate_dist.coupling.gradient.low_rank import Embedding
 from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.pricing.scan import NOTHING, Panels, TopK, scan
 from tpdate_dist.coupling.pricing.screening import Screen
+from tpdate_dist.coupling.problem import Problem
 
 # A c-transform from the mean of a few best partners is less noisy than one from the best. It takes
 # one more for each so many columns, as among few columns the second best is far off.
@@ -91,20 +93,49 @@ def search_thinned(u: Floats, places: Ints, v: Floats, stride: int, k: int) -> t
     return rows, cols
 
 
-def price_edges(
-    store: ArrayStore, rank: int, size: int, blocks: Blocks, z_max: float, k: int
-) -> None:
-    """The k smallest reduced costs of each of a shard's rows, and of each column among them.
+class Side(NamedTuple):
+    """Some `cells` of one slice, with the coordinates of their vectors that change between rounds.
 
-    Cells whose potential has risen far lack edges that the blocks' moments do not foresee, so
-    they are marked urgent and searched in full.
+    Those are the interaction's factors and the potentials. Cells whose potential has risen far lack
+    edges that the blocks' moments do not foresee, so they are `urgent`, and searched in full.
     """
-    own = store[f"rows-{rank}"]
-    v = np.concatenate([store[f"columns-{r}"]["v"] for r in range(size)])
-    u, urgent = own["u"], own["urgent_columns"]
-    columns = ColumnIndex.build(v, blocks, Screen(own["means"], own["moments"]))
+
+    cells: Ints
+    changing: Floats
+    urgent: NDArray[Any]  # A mask of the rows, or the numbers of the columns.
+
+    def vectors(self, problem: Problem, states: Floats) -> Floats:
+        kinetic, width = Embedding(problem.centre, problem.eta, ()), self.changing.shape[1]
+        vectors = kinetic.kinetic(states, self.cells, spare=width)[0]
+        vectors[:, -width:] = self.changing
+        return vectors
+
+
+class Pricing(NamedTuple):
+    """A shard's request: its own `rows`, all `columns`, and how those are grouped and screened."""
+
+    rows: Side
+    columns: Side
+    blocks: Blocks
+    screen: Screen
+    z_max: float
+    k: int
+
+
+class Priced(NamedTuple):
+    """The best partners of each row and column, and how far a row's middle one is from its best."""
+
+    row_partners: Ints
+    by_column: TopK
+    spreads: Floats
+
+
+def price_edges(problem: Problem, asked: Pricing) -> Priced:
+    """The k smallest reduced costs of each of a shard's rows, and of each column among them."""
+    u, urgent, k = asked.rows.vectors(problem, problem.source), asked.columns.urgent, asked.k
+    v = asked.columns.vectors(problem, problem.target)
+    columns = ColumnIndex.build(v, asked.blocks, asked.screen)
     v = v[urgent]
-    rows, cols = columns.search(u, z_max, k, k, own["urgent_rows"])
+    rows, cols = columns.search(u, asked.z_max, k, k, asked.rows.urgent)
     search_columns(u, v, urgent, cols)
-    found = {"row_partners": rows.partners, "partners": cols.partners, "scores": cols.scores}
-    store[f"edges-{rank}"] = found | {"spreads": rows.scores[:, 0] - rows.scores[:, k // 2]}
+    return Priced(rows.partners, cols, rows.scores[:, 0] - rows.scores[:, k // 2])

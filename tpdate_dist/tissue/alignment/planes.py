@@ -13,9 +13,13 @@ THIN = 0.05
 
 def depth_axis(sections: Iterable[Floats]) -> int | None:
     """The one of three axes along which all these positions (n, d) are thin, if there is one."""
+    return thin_axis(positions.std(axis=0, dtype=np.float64) for positions in sections)
+
+
+def thin_axis(deviations: Iterable[Floats]) -> int | None:
+    """The same from each section's standard deviation along each axis."""
     axes = {0, 1, 2}
-    for positions in sections:
-        spreads = positions.std(axis=0, dtype=np.float64)
+    for spreads in deviations:
         axes &= set(np.flatnonzero(spreads <= THIN * np.median(spreads)).tolist())
         if len(spreads) != 3 or not axes:
             return None

@@ -1,13 +1,12 @@
 """Rate an aligned series, and look for what its settings left out."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
+from tpdate_dist.arrays import Floats
 from tpdate_dist.tissue.alignment import centred, doubts
 from tpdate_dist.tissue.alignment.doubts import Doubt
 from tpdate_dist.tissue.alignment.image_pair import ImagePair
@@ -28,9 +27,7 @@ LEAD_ON_ONE = 0.5
 RESEMBLANCE = 0.6
 PIECE_GAIN = 0.1
 
-Step = tuple[ImagePair, Transform]
 Doubts = list[tuple[int, Doubt]]
-Map = Callable[[Callable[[int], Any], range], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -47,26 +44,47 @@ class Link:
     size: float
 
 
-def review(
-    steps: Sequence[Step], method: Method, found: Doubts, each: Map = map
-) -> tuple[list[Link], Doubts]:
-    """`steps[k]` lays slice k + 1 on slice k. A doubt that explains others takes their place."""
-    rated = list(each(lambda k: _rate(k, *steps[k - 1], method), range(1, len(steps) + 1)))
-    links = [link for link, _ in rated]
-    causes = [(k, cause) for k, (_, own) in enumerate(rated, 1) for cause in own]
+@dataclass(frozen=True)
+class Rating:
+    """All that `review` needs of a slice and the one before it.
+
+    `causes` are what in the tissue could explain a poor match. `turn` lays the one on the other,
+    and `lead` is the share by which its mirror image would match better.
+    """
+
+    link: Link
+    causes: Doubts
+    turn: Floats
+    lead: float = 0.0
+
+
+def rate(k: int, pair: ImagePair, transform: Transform, method: Method, slices: int) -> Rating:
+    """How slice k, of a series of so many `slices`, lies on the one before it."""
+    link, causes = _link(k, pair, transform, method)
+    # A lone pair under "keep" has no second neighbour to be face down against.
+    wanted = method.mode == "rigid" or (method.mode == "keep" and slices > 2)
+    if not wanted or (link.quality or 0) >= (link.ceiling or 0) - CLEAR_GAIN or k in dict(causes):
+        return Rating(link, causes, transform.turn)
+    if method.partial:
+        lead = mirror_lead(pair, pair.pose(transform), scaling=method.deform != "none")
+    else:
+        lead = centred.mirror_lead(pair, transform.turn)
+    return Rating(link, causes, transform.turn, lead)
+
+
+def review(steps: Sequence[Rating], method: Method, found: Doubts) -> Doubts:
+    """`steps[k]` rates slice k + 1 on slice k. A doubt that explains others takes their place."""
+    causes = [(k, cause) for k, step in enumerate(steps, 1) for cause in step.causes]
     explained = {k for k, _ in causes}
     found = [(k, doubt) for k, doubt in found if k not in explained or doubt is doubts.DAMAGED]
     if method.mode in ("keep", "rigid"):
-        found = _face_down(steps, links, method, found, explained)
+        found = _face_down(steps, method, found, explained)
     if method.mode == "keep":
         found += _reversals(steps, explained | {k for k, _ in found})
-    return links, sorted(
-        dict.fromkeys([*(cause for _, cause in causes), *found]), key=lambda d: d[0]
-    )
+    return sorted(dict.fromkeys([*(cause for _, cause in causes), *found]), key=lambda d: d[0])
 
 
-def _rate(k: int, pair: ImagePair, transform: Transform, method: Method) -> tuple[Link, Doubts]:
-    """How slice k lies on the one before it, and what in the tissue could explain a poor match."""
+def _link(k: int, pair: ImagePair, transform: Transform, method: Method) -> tuple[Link, Doubts]:
     if not pair.drawable:
         return Link(None, None, 1.0), []
     pose = pair.pose(transform)
@@ -99,21 +117,13 @@ def _pieces(own: Cloud, other: Cloud, pair: ImagePair, pose: Transform) -> list[
 
 
 def _face_down(
-    steps: Sequence[Step], links: list[Link], method: Method, found: Doubts, explained: set[int]
+    steps: Sequence[Rating], method: Method, found: Doubts, explained: set[int]
 ) -> Doubts:
     """`found`, with each slice that is turned over against both of its neighbours named once."""
     known = {k for k, doubt in found if doubt.kind == "turned_over"}
 
-    @cache
     def lead(k: int) -> float:
-        (pair, transform), link = steps[k - 1], links[k - 1]
-        if k in known:
-            return np.inf
-        if k in explained or (link.quality or 0) >= (link.ceiling or 0) - CLEAR_GAIN:
-            return 0.0
-        if method.partial:
-            return mirror_lead(pair, pair.pose(transform), scaling=method.deform != "none")
-        return centred.mirror_lead(pair, transform.turn)
+        return np.inf if k in known else 0.0 if k in explained else steps[k - 1].lead
 
     down: list[int] = []
     for k in range(1, len(steps)):
@@ -127,9 +137,9 @@ def _face_down(
     return found + [(k, doubts.FACE_DOWN) for k in down]
 
 
-def _reversals(steps: Sequence[Step], doubted: set[int]) -> Doubts:
+def _reversals(steps: Sequence[Rating], doubted: set[int]) -> Doubts:
     found = []
-    for k, (first, second) in enumerate(pairwise(transform.turn for _, transform in steps), 2):
+    for k, (first, second) in enumerate(pairwise(step.turn for step in steps), 2):
         large = min(degrees(first), degrees(second)) > REVERSAL_DEGREES
         if k not in doubted and large and rotation_vector(first) @ rotation_vector(second) < 0:
             text = (

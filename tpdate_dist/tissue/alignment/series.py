@@ -1,8 +1,8 @@
 """Bring a series of slices into the first one's frame."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from tpdate_dist.tissue.alignment.image_pair import ImagePair
 from tpdate_dist.tissue.alignment.pair import Method, NothingShared, align_pair, refined
 from tpdate_dist.tissue.alignment.patches import MOST_CELLS, Cloud, normalise
 from tpdate_dist.tissue.alignment.planes import depth_axis, in_plane, in_space
-from tpdate_dist.tissue.alignment.review import Link, Map, review
+from tpdate_dist.tissue.alignment.review import Doubts, Link, Rating, rate, review
 from tpdate_dist.tissue.alignment.transform import Transform
 from tpdate_dist.tissue.groups import draw
 
@@ -43,50 +43,52 @@ class Alignment:
     doubts: list[tuple[int, Doubt]]
 
 
+@dataclass(frozen=True)
+class Placement:
+    """Each slice's transform into the first one's frame, within their plane, and the doubts."""
+
+    transforms: list[Transform]
+    doubts: Doubts
+
+    @classmethod
+    def of_steps(cls, steps: Sequence[tuple[Transform, list[Doubt]]]) -> "Placement":
+        """From what `Series.alone` gave for each slice but the first."""
+        transforms = [Transform.identity(len(steps[0][0].turn))]
+        for transform, _ in steps:
+            transforms.append(transform.then(transforms[-1]))
+        return cls(transforms, [(k, d) for k, (_, own) in enumerate(steps, 1) for d in own])
+
+    def reviewed(self, ratings: Sequence[Rating], method: Method, axis: int | None) -> Alignment:
+        """In the slices' own space, where `axis` is their depth."""
+        links, found = [rating.link for rating in ratings], review(ratings, method, self.doubts)
+        if _is_stack(method, len(self.transforms)):
+            found += [(k, doubts.DAMAGED) for k in _damaged(links) if k not in dict(found)]
+        return Alignment([in_space(own, axis) for own in self.transforms], links, found)
+
+
+def in_sequence(method: Method) -> bool:
+    """Whether a slice is laid on slices that have been placed. Else the pairs are independent."""
+    return method.own_frames or method.deform != "none"
+
+
 def align_slices(
     features: Sequence[Floats],
     positions: Sequence[Floats],
     method: Method,
     *,
     flips: Mapping[int, bool] | None = None,
-    each: Map = map,
-    progress: Progress = ignore,
 ) -> Alignment:
     """Align each slice to the one before it, or in a long stack to many before it.
 
-    `flips` overrules, under "mirror", whether a slice is turned over against the first. `each`
-    maps work over independent pairs, and may use threads.
+    `flips` overrules, under "mirror", whether a slice is turned over against the first.
     """
-    flips = flips or {}
-    if flips.get(0):
-        raise InputError(
-            "--flip turns the first slice over, but it sets the frame. Flip the others instead."
-        )
-    axis = depth_axis(positions[1:])
-    series = _Series(features, [in_plane(own, axis) for own in positions], method)
-    stack = method.own_frames and len(positions) >= LONG_STACK
-    later = range(1, len(positions))
-
-    def counted(work: Callable[[int], Any], ks: range, before: int = len(later)) -> Iterator[Any]:
-        """Placing the slices is the first half of the progress, and rating them the second."""
-        for k, result in zip(ks, each(work, ks), strict=True):
-            progress(Update("align", before + k, 2 * len(later)))
-            yield result
-
-    if method.own_frames or method.deform != "none":
-        place = series.stacked if stack else series.chained
-        for k in later:
-            with NothingShared.at(k):
-                series.transforms.append(place(k, flips.get(k)))
-            progress(Update("align", k, 2 * len(later)))
-    else:
-        for k, (transform, unsure) in enumerate(counted(series.alone, later, 0), 1):
-            series.transforms.append(transform.then(series.transforms[-1]))
-            series.doubts += [(k, doubt) for doubt in unsure]
-    links, found = review([series.step(k) for k in later], method, series.doubts, counted)
-    if stack:
-        found += [(k, doubts.DAMAGED) for k in _damaged(links) if k not in dict(found)]
-    return Alignment([in_space(own, axis) for own in series.transforms], links, found)
+    axis, later = depth_axis(positions[1:]), range(1, len(positions))
+    series = Series(features, [in_plane(own, axis) for own in positions], method, flips)
+    if in_sequence(method):
+        placement = series.placed()
+        return placement.reviewed([series.rated(k, placement) for k in later], method, axis)
+    steps, ratings = zip(*map(series.alone, later), strict=True)
+    return Placement.of_steps(steps).reviewed(ratings, method, axis)
 
 
 def align_samples(
@@ -105,7 +107,8 @@ def align_samples(
         pair = ImagePair(cloud, first, method.seed)
         with NothingShared.at(k):
             transform, unsure = align_pair(pair, method)
-        reviewed = review([(pair, transform)], method, [(1, doubt) for doubt in unsure])[1]
+        rating = rate(1, pair, transform, method, slices=2)
+        reviewed = review([rating], method, [(1, doubt) for doubt in unsure])
         found.append((transform, [doubts.of_sample(doubt) for _, doubt in reviewed]))
     return [(in_space(transform, axis), own) for transform, own in found]
 
@@ -116,21 +119,54 @@ def _damaged(links: list[Link]) -> list[int]:
     return (np.flatnonzero(poor[:-1] & poor[1:]) + 1).tolist()
 
 
-class _Series:
+def _is_stack(method: Method, slices: int) -> bool:
+    return method.own_frames and slices >= LONG_STACK
+
+
+class Series:
+    """It asks the two sequences only for the slices that it needs, so they may read on demand."""
+
     def __init__(
-        self, features: Sequence[Floats], positions: Sequence[Floats], method: Method
+        self,
+        features: Sequence[Floats],
+        positions: Sequence[Floats],
+        method: Method,
+        flips: Mapping[int, bool] | None = None,
     ) -> None:
         self.features, self.positions, self.method = features, positions, method
-        self.transforms = [Transform.identity(positions[0].shape[1])]
-        self.doubts: list[tuple[int, Doubt]] = []
-        self._clouds = [
-            normalise(*cells, method.seed) for cells in zip(features, positions, strict=True)
-        ]
+        self.flips = flips or {}
+        if self.flips.get(0):
+            raise InputError(
+                "--flip turns the first slice over, but it sets the frame. Flip the others instead."
+            )
+        self.transforms: list[Transform] = []
+        self.doubts: Doubts = []
+        self._cloud = lru_cache(3)(lambda k: normalise(features[k], positions[k], method.seed))
 
-    def alone(self, k: int) -> tuple[Transform, list[Doubt]]:
-        """On the slice before, as it was given."""
+    def alone(self, k: int) -> tuple[tuple[Transform, list[Doubt]], Rating]:
+        """Slice k on the one before it as that was given, and how well it then lies."""
+        pair = self._pair(k, self._cloud(k - 1))
         with NothingShared.at(k):
-            return align_pair(self._pair(k, self._clouds[k - 1]), self.method)
+            step = align_pair(pair, self.method)
+        return step, rate(k, pair, step[0], self.method, len(self.positions))
+
+    def placed(self, progress: Progress = ignore) -> Placement:
+        """One slice after another."""
+        count = len(self.positions)
+        place = self.stacked if _is_stack(self.method, count) else self.chained
+        self.transforms, self.doubts = [Transform.identity(self.positions[0].shape[1])], []
+        for k in range(1, count):
+            with NothingShared.at(k):
+                self.transforms.append(place(k, self.flips.get(k)))
+            progress(Update("align", k, count - 1))
+        return Placement(self.transforms, self.doubts)
+
+    def rated(self, k: int, placement: Placement) -> Rating:
+        """How slice k lies on the one before it, once both are placed."""
+        self.transforms = placement.transforms
+        fixed, onward = self._reference([k - 1])
+        step = self.transforms[k].then(Transform(np.linalg.inv(onward.matrix)))
+        return rate(k, self._pair(k, fixed), step, self.method, len(self.positions))
 
     def chained(self, k: int, flip: bool | None) -> Transform:
         """On the slice before, or past it if the one before that matches far better."""
@@ -166,13 +202,6 @@ class _Series:
         outline = 1 if self.method.partial else STACK_OUTLINE
         return pair.transform(refined(pair, start, self.method, outline))
 
-    def step(self, k: int) -> tuple[ImagePair, Transform]:
-        """Slice k and the one before it, and the transform that lays the one on the other."""
-        fixed, onward = self._reference([k - 1])
-        return self._pair(k, fixed), self.transforms[k].then(
-            Transform(np.linalg.inv(onward.matrix))
-        )
-
     def _onto(
         self, k: int, others: list[int], flip: bool | None, method: Method | None = None
     ) -> tuple[Transform, list[Doubt], float]:
@@ -185,12 +214,12 @@ class _Series:
         return transform.then(onward), found, _quality(pair, transform) if rated else 0.0
 
     def _pair(self, k: int, fixed: Cloud) -> ImagePair:
-        return ImagePair(self._clouds[k], fixed, self.method.seed)
+        return ImagePair(self._cloud(k), fixed, self.method.seed)
 
     def _reference(self, others: list[int]) -> tuple[Cloud, Transform]:
         """Aligned slices as one cloud, and the similarity from its frame to the common one."""
         if len(others) == 1 and not self.transforms[others[0]].warps:
-            return self._clouds[others[0]], self.transforms[others[0]]
+            return self._cloud(others[0]), self.transforms[others[0]]
         return self._pooled(others), self.transforms[0]
 
     def _pooled(self, others: Sequence[int]) -> Cloud:

@@ -1,0 +1,167 @@
+"""How wide each unit runs, from its size and from the CPUs and the memory that are free.
+
+Pairs go side by side first, as they exchange nothing. Spare CPUs then become shards of a pair, and
+what is still spare becomes workers of a network. A unit is widened only where the estimate of its
+time falls, so more CPUs never give a slower plan.
+
+The seconds are those of one core of the machine in docs/performance.md. Only their ratios matter.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tpdate_dist.flow.options import SHARED_STEPS, TrainOptions
+
+# A pair of 90,000 cells a slice on one CPU, and the power by which that grows with the cells.
+_PAIR_SECONDS, _PAIR_CELLS, _PAIR_POWER = 6.0, 90_000, 1.15
+_PAPER_EFFORT = 10  # The paper's solver takes about so many times as long.
+# What a further shard adds in all-reduces, as a thread and as an actor, and the actors' start.
+_THREAD_SHARD_SECONDS, _ACTOR_SHARD_SECONDS, _ACTORS_START_SECONDS = 0.15, 0.4, 1.0
+_EDGE_BYTES = 70  # with its share of the kernel and of the plan
+
+# A training step has a fixed part and one for each pair, and workers exchange their gradients.
+_STEP_SECONDS, _SAMPLE_SECONDS, _EXCHANGE_SECONDS = 0.5e-3, 11e-6, 0.8e-3
+TRAIN_START_SECONDS = 5.0  # Ray Train's controller and workers
+_PAIRS_A_THREAD = 2048  # With fewer of a batch, threads mostly wait for one another.
+_SHARED_SECTIONS = 4  # What an interval's sections share takes as long as so many of them.
+_MOST_THREADS = 4  # Of one section or one score. Their serial parts leave more idle.
+
+
+@dataclass(frozen=True)
+class Room:
+    """What a job may use now. On `ray`, a unit has at most `node_cpus` threads."""
+
+    cpus: int
+    memory: float = math.inf
+    ray: bool = False
+    node_cpus: int | None = None
+    gpus: int = 0
+
+    def threads(self, units: int, most: int) -> int:
+        """For each of so many units that run side by side."""
+        return max(min(self.cpus // max(units, 1), self.node_cpus or self.cpus, most), 1)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The `cells` of both slices, whose states have `columns`. Each seeks `neighbours` edges."""
+
+    cells: int
+    columns: int
+    neighbours: int
+    paper: bool = False
+
+    def seconds(self, shards: int, ray: bool) -> float:
+        work = _PAIR_SECONDS * (self.cells / 2 / _PAIR_CELLS) ** _PAIR_POWER
+        work *= _PAPER_EFFORT if self.paper else 1
+        if ray and shards > 1:
+            return work / shards + _ACTOR_SHARD_SECONDS * (shards - 1) + _ACTORS_START_SECONDS
+        return work / shards + _THREAD_SHARD_SECONDS * (shards - 1)
+
+    def memory(self, shards: int, ray: bool) -> float:
+        """Of all its shards. Each holds every column's vector and its candidates for edges."""
+        states = 4 * self.columns * self.cells
+        edges = min(0.75 * self.neighbours * self.cells, self.cells**2 / 4) * _EDGE_BYTES
+        shard = 1.5 * states + 8 * self.neighbours * self.cells
+        # An actor and its searches are processes, each with a copy of the slices.
+        copies = 2 * shards if ray and shards > 1 else 0
+        return edges + (3 + copies) * states + shards * shard
+
+
+def shards(pairs: Sequence[Pair], room: Room) -> list[int]:
+    """For each pair. The slowest is widened for as long as that ends the stage sooner."""
+    widths = [1] * len(pairs)
+    if not pairs:
+        return widths
+    # Where memory holds only some of the pairs at once, those can have all the CPUs.
+    fitting = room.memory / max(pair.memory(1, room.ray) for pair in pairs)
+    waves = math.ceil(len(pairs) / max(int(min(fitting, len(pairs))), 1))
+
+    def seconds(k: int) -> float:
+        return pairs[k].seconds(widths[k], room.ray)
+
+    best, least = list(widths), math.inf
+    while True:
+        slowest = max(range(len(pairs)), key=seconds)
+        if seconds(slowest) < least:
+            best, least = list(widths), seconds(slowest)
+        before = seconds(slowest)
+        widths[slowest] += 1
+        memory = sum(pair.memory(n, room.ray) for pair, n in zip(pairs, widths, strict=True))
+        full = sum(widths) > waves * room.cpus or memory > waves * room.memory
+        if full or widths[slowest] > room.cpus or seconds(slowest) >= before:
+            return best
+
+
+@dataclass(frozen=True)
+class Training:
+    """Each network has `width` CPUs: threads, or on Ray data-parallel workers, with these options.
+
+    `early` workers start while the network's pair is still being coupled.
+    """
+
+    width: int
+    options: TrainOptions
+    early: bool = False
+
+
+def training(
+    networks: int,
+    options: TrainOptions,
+    room: Room,
+    *,
+    scalable: bool = False,
+    coupling_cpus: int = 0,
+    coupling_seconds: float = 0,
+) -> Training:
+    """With `scalable`, each worker has a whole batch of `options`, and they take fewer steps."""
+    if not room.ray:
+        return Training(room.threads(networks, options.batch_size // _PAIRS_A_THREAD), options)
+    devices = min(room.gpus or room.cpus, room.cpus)
+    plans = [(training_seconds(options, 1), Training(1, options))]
+    for width in SHARED_STEPS if scalable else range(2, options.batch_size + 1):
+        if width * networks > devices:
+            break
+        own = options.shared_by(width) if scalable else options
+        early = coupling_cpus > 0 and width * networks + coupling_cpus <= room.cpus
+        start = max(TRAIN_START_SECONDS - early * coupling_seconds, 0)
+        plans.append((start + training_seconds(own, width), Training(width, own, early)))
+    return min(plans, key=lambda plan: plan[0])[1]
+
+
+def training_seconds(options: TrainOptions, workers: int) -> float:
+    exchange = _EXCHANGE_SECONDS * math.sqrt(workers - 1)
+    return options.steps * (
+        _STEP_SECONDS + _SAMPLE_SECONDS * options.batch_size / workers + exchange
+    )
+
+
+def trial_width(trials: int, largest: Pair, pairs: int, room: Room) -> int:
+    """The threads of each of a sweep's trials, which go side by side first.
+
+    A trial has use for a thread for each of its `pairs`, and for the shards of the `largest`.
+    """
+    at_once = min(trials, max(int(min(room.memory / largest.memory(1, False), room.cpus)), 1))
+    return room.threads(at_once, pairs * shards([largest], Room(room.cpus))[0])
+
+
+def blocks(sections: Sequence[int], cpus: int) -> list[int]:
+    """Into how many units to cut each interval's `sections`.
+
+    A unit first works out what the sections of its interval share, so there are as few as end
+    soonest.
+    """
+
+    def cut(size: int) -> list[int]:
+        return [math.ceil(count / size) for count in sections]
+
+    def duration(size: int) -> int:
+        return math.ceil(sum(cut(size)) / cpus) * (_SHARED_SECTIONS + size)
+
+    return cut(min(range(max(sections), 0, -1), key=duration))
+
+
+def threads(units: int, room: Room) -> int:
+    """For each of so many units that predict or score."""
+    return room.threads(units, _MOST_THREADS if room.ray else room.cpus)

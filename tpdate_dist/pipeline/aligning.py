@@ -1,0 +1,226 @@
+"""Stage 2: the fitted slices are brought into the first one's frame. `align.py` reads the result.
+
+Each slice's samples are first laid on one another. Then the pairs are aligned side by side, or
+where every slice has a frame of its own, one after another in a single unit.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.data.prepare import Spread, pooled_deviations, spread_of
+from tpdate_dist.data.slices import Slices
+from tpdate_dist.errors import InputError, warn
+from tpdate_dist.pipeline.align import (
+    flips_by_time,
+    in_user_units,
+    method_of,
+    read_notes,
+    states_url,
+)
+from tpdate_dist.pipeline.prepare import read_slices
+from tpdate_dist.pipeline.samples import place_samples, with_samples_placed
+from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.settings import Settings
+from tpdate_dist.store import storage
+from tpdate_dist.store.run_folder import Stage, fingerprint
+from tpdate_dist.tissue.alignment.overlap import shared_cells
+from tpdate_dist.tissue.alignment.pair import Method, named
+from tpdate_dist.tissue.alignment.planes import depth_axis, in_plane, in_space, thin_axis
+from tpdate_dist.tissue.alignment.review import Rating
+from tpdate_dist.tissue.alignment.series import Placement, Series, in_sequence
+from tpdate_dist.tissue.alignment.transform import Transform
+from tpdate_dist.units import Unit, slot
+
+# Slices that merely touch seem to share a rim of cells, up to this share of each.
+LEAST_SHARED = 0.05
+_SLICES_HELD = 6
+_IMAGE_BYTES = 60e6  # for the samples of cells that are compared, and their images
+
+
+def align(place: Workplace, settings: Settings, prepared: Stage) -> Stage:
+    slices = read_slices(prepared)
+    overruled = flips_by_time(settings, slices)
+    flips = {k: overruled[s.time] for k, s in enumerate(slices.fitted) if s.time in overruled}
+    further = [settings.overlap, settings.deform]
+    further = [] if further == ["full", "none"] else further
+    if settings.own_frames and slices.n_spatial == 3:
+        moving = (piece.states()[:, slices.modalities["spatial"]] for piece in slices.fitted[1:])
+        further += [] if depth_axis(moving) is None else ["in plane"]
+    key = fingerprint(prepared.fingerprint, settings.alignment, flips, settings.seed, *further)
+    stage = Stage.find(place.root, "align", key)
+    if not stage.finished:
+        with place.showing("align") as shown:
+            summary = _write_aligned(shown, stage, settings, slices, flips)
+        stage = place.finish(stage, summary)
+    for note in read_notes(stage, settings, slices):
+        warn(note)
+    return stage
+
+
+def alignment_memory(cells: int, columns: int, sequence: bool) -> float:
+    """The bytes of one unit, for slices whose states have this shape at most."""
+    return _IMAGE_BYTES + (2 + _SLICES_HELD if sequence else 4) * 4 * cells * columns
+
+
+def _write_aligned(
+    place: Workplace, stage: Stage, settings: Settings, slices: Slices, flips: Mapping[int, bool]
+) -> dict[str, Any]:
+    method, every = method_of(settings), range(len(slices.fitted))
+    cells = max(piece.cells for piece in slices.fitted)
+    memory = alignment_memory(cells, slices.modalities["spatial"].stop, in_sequence(method))
+
+    def unit(k: int, call: Callable[..., Any], *after: Unit, weight: float = 1) -> Unit:
+        name = f"the alignment of slice {slices.fitted[k].label}"
+        return Unit("align", name, partial(call, k), after, 1, memory, weight)
+
+    job, notes = _Job(stage, slices, method, flips), []
+    if settings.sample_key or slices.n_spatial == 3:
+        laid = list(place.engine().run([unit(k, job.lay_samples) for k in every]))
+        samples, deviations, own_notes = zip(*laid, strict=True)
+        job = replace(job, samples=samples, axis=thin_axis(deviations[1:]))
+        notes = [note for own in own_notes for note in own]
+
+    if in_sequence(method):
+        placed = replace(unit(0, job.place_all, weight=3 * len(every)), name="the alignment")
+        rated = [unit(k, job.rate, placed) for k in every[1:]]
+    else:
+        pairs = [unit(k, job.place_pair, weight=4) for k in every[1:]]
+        placed = Unit("align", "joining the pairs", _joined, pairs, weight=0, kind="driver")
+        rated = [
+            Unit("align", "a rating", _second, [own], weight=0, kind="driver") for own in pairs
+        ]
+    written = [unit(k, job.write, placed, weight=0.2) for k in every]
+    masks = [unit(k, job.write_shared, placed) for k in every[1:] if method.partial]
+    results = iter(place.run(placed, *rated, *written, *masks))
+    placement = next(results)
+    ratings, spreads, shares = ([next(results) for _ in own] for own in (rated, written, masks))
+
+    found = placement.reviewed(ratings, method, job.axis)
+    records = [
+        {"time": s.time, "label": s.label, "matrix": in_user_units(own, slices).matrix.tolist()}
+        for s, own in zip(slices.fitted, found.transforms, strict=True)
+    ]
+    storage.write_json(stage.path("transforms.json"), records)
+    links = [asdict(link) for link in found.links]
+    for link, own in zip(links, shares, strict=False):
+        link["shared"] = own
+    # Where the frames mean nothing, the offsets between them must not count as spread.
+    moved = settings.own_frames or settings.sample_key
+    return {
+        "transforms": [transform.matrix.tolist() for transform in found.transforms],
+        "centres": [mean[slices.modalities["spatial"]].tolist() for _, mean, _ in spreads],
+        "alpha": _alpha(slices, spreads) if moved else slices.alpha,
+        "links": links,
+        "notes": notes + [f"{job.names[k]} {doubt.text}" for k, doubt in found.doubts],
+    }
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Its methods are the units. `samples` has the transforms that `lay_samples` has found."""
+
+    stage: Stage
+    slices: Slices
+    method: Method
+    flips: Mapping[int, bool]
+    samples: Sequence[list[Transform]] = ()
+    axis: int | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [f"Slice {piece.label}" for piece in self.slices.fitted]
+
+    def lay_samples(self, k: int) -> tuple[list[Transform], Floats, list[str]]:
+        own = place_samples(self.slices.fitted[k], self.slices, self.method)
+        positions = own.states[:, self.slices.modalities["spatial"]]
+        return own.transforms, positions.std(axis=0, dtype=np.float64), own.notes
+
+    def place_all(self, _: int) -> Placement:
+        with named(self.names):
+            return self._series().placed(slot().progress)
+
+    def place_pair(self, k: int) -> Any:
+        with named(self.names):
+            return self._series().alone(k)
+
+    def rate(self, k: int, placement: Placement) -> Rating:
+        return self._series().rated(k, placement)
+
+    def write(self, k: int, placement: Placement) -> Spread:
+        states, transform = (
+            self._aligned(k, placement),
+            in_space(placement.transforms[k], self.axis),
+        )
+        storage.write_array(states_url(self.stage, k), states)
+        maps = [own.then(transform) for own in self._samples(k)]
+        if transform.warps or len(maps) > 1:
+            storage.write_json(self.stage.path("maps", f"{k}.json"), [m.to_json() for m in maps])
+        return spread_of(states)
+
+    def write_shared(self, k: int, placement: Placement) -> list[float]:
+        """Which cells of slice k and of the one before it lie in the other. Return their shares."""
+        spatial = self.slices.modalities["spatial"]
+        earlier, later = (self._aligned(index, placement)[:, spatial] for index in (k - 1, k))
+        masks = {"earlier": shared_cells(earlier, later), "later": shared_cells(later, earlier)}
+        shares = [float(mask.mean()) for mask in masks.values()]
+        if max(shares) < LEAST_SHARED or min(mask.sum() for mask in masks.values()) < 2:
+            raise InputError(
+                f"{self.names[k]} shares no tissue with its neighbour: they do not overlap where "
+                "they lie. Check that they are neighbours, or use --align rigid if each has a "
+                "frame of its own."
+            )
+        storage.write_arrays(self.stage.path("shared", str(k - 1)), masks)
+        return shares
+
+    def _samples(self, k: int) -> list[Transform]:
+        return self.samples[k] if self.samples else [Transform.identity(self.slices.n_spatial)]
+
+    def _states(self, k: int) -> Floats:
+        return with_samples_placed(self.slices.fitted[k], self.slices, self._samples(k))
+
+    def _aligned(self, k: int, placement: Placement) -> Floats:
+        states, spatial = self._states(k), self.slices.modalities["spatial"]
+        states[:, spatial] = in_space(placement.transforms[k], self.axis).apply(states[:, spatial])
+        return states
+
+    def _series(self) -> Series:
+        states, count = lru_cache(_SLICES_HELD)(self._states), len(self.slices.fitted)
+        features, spatial = (self.slices.modalities[name] for name in ("features", "spatial"))
+        return Series(
+            _OnDemand(count, lambda k: states(k)[:, features]),
+            _OnDemand(count, lambda k: in_plane(states(k)[:, spatial], self.axis)),
+            self.method,
+            self.flips,
+        )
+
+
+class _OnDemand(Sequence[Floats]):
+    def __init__(self, length: int, read: Callable[[int], Floats]) -> None:
+        self._length, self._read = length, read
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._read(range(self._length)[index])
+
+
+def _joined(*pairs: Any) -> Placement:
+    return Placement.of_steps([step for step, _ in pairs])
+
+
+def _second(pair: tuple[Any, Rating]) -> Rating:
+    return pair[1]
+
+
+def _alpha(slices: Slices, spreads: Sequence[Spread]) -> float:
+    """Σ std(feature) / Σ std(coordinate in the plane), over the aligned slices together."""
+    features, spatial = (slices.modalities[name] for name in ("features", "spatial"))
+    axis = thin_axis(np.sqrt(variance[spatial]) for _, _, variance in spreads)
+    deviations = pooled_deviations(spreads)
+    return float(deviations[features].sum() / in_plane(deviations[None, spatial], axis).sum())

@@ -1,0 +1,220 @@
+"""Predicted sections written to one file, by workers side by side.
+
+Blocks of sections are first computed as pieces, in a folder beside the file. Once their sizes are
+known, the workers copy them into their places. The same command keeps the pieces that are whole.
+"""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from tpdate_dist import __version__
+from tpdate_dist.cluster import planner
+from tpdate_dist.errors import InputError
+from tpdate_dist.pipeline.products import detached, make, section_memory
+from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.workplace import READ_ONLY, Workplace
+from tpdate_dist.prediction.predict import Contents, checked_moments, predict, streamed
+from tpdate_dist.progress import Update
+from tpdate_dist.settings import Settings
+from tpdate_dist.store import export, lock, storage
+from tpdate_dist.store.assembly import Assembly
+from tpdate_dist.store.pieces import Piece, whole_pieces
+from tpdate_dist.store.run_folder import fingerprint
+from tpdate_dist.units import Unit, slot
+
+_COPY_WEIGHT = 0.1  # Of copying a section into its place, against computing it.
+_COPY_BYTES = 0.15e9
+
+
+@dataclass(frozen=True)
+class Sections:
+    """The sections of a run at `times`, for the file `out`. `stage` names their progress.
+
+    `edit(cells, time)` changes a section before it is kept. Its repr must tell what it does.
+    """
+
+    stage: str
+    run: Run
+    times: list[float]
+    contents: Contents
+    source: str
+    out: str
+    edit: Callable[[AnnData, float], None] | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        stage: str,
+        run: Run,
+        times: Sequence[str | float],
+        contents: Contents,
+        out: str | os.PathLike[str],
+        source: str = "both",
+        edit: Callable[[AnnData, float], None] | None = None,
+    ) -> "Sections":
+        found = [moment.time for moment in checked_moments(run, times, contents)]
+        return cls(
+            stage, detached(run), found, contents, source, export.check_destination(out), edit
+        )
+
+    @property
+    def scratch(self) -> str:
+        return f"{self.out}.partial"
+
+    @cached_property
+    def folder(self) -> str:
+        """Of the pieces. Its name stands for all that shapes them."""
+        shaping = [self.times, repr(asdict(self.contents)), self.source, repr(self.edit)]
+        key = fingerprint(self.run.scored_by(self.run.fingerprint), shaping, __version__)
+        return storage.join(self.scratch, key)
+
+    @contextmanager
+    def making(self, place: Workplace) -> Iterator[Unit]:
+        """A `Product`, whose unit gives the number of cells written.
+
+        The scratch folder stays only if it has pieces to go on from.
+        """
+        names = [name for name in storage.names(self.scratch) if name != ".lock"]
+        if others := [name for name in names if not _is_own(name)]:
+            raise InputError(
+                f"{self.scratch} is needed while {self.out} is written, and holds {others[0]!r}. "
+                "Move that folder, or give another name."
+            )
+        held = False
+        try:
+            with lock.writing(self.scratch):
+                held = True
+                for name in names:
+                    if storage.join(self.scratch, name) != self.folder:
+                        storage.remove(storage.join(self.scratch, name))
+                yield self._unit(place.engine().room())
+        except OSError as error:
+            if held or (error.errno not in READ_ONLY and not isinstance(error, _IN_THE_WAY)):
+                raise
+            raise InputError(
+                f"{self.out} cannot be written ({error}). Give another place."
+            ) from None
+        finally:
+            with suppress(OSError):
+                if held and not any(name.endswith(".json") for name in storage.names(self.folder)):
+                    storage.remove(self.scratch)
+
+    def _unit(self, room: planner.Room) -> Unit:
+        run, every = self.run, range(len(self.times))
+        kept = self._whole(every)
+        moments = checked_moments(run, self.times, self.contents)
+        todo = sorted((k for k in every if k not in kept), key=lambda k: moments[k].pair)
+        intervals = [list(own) for _, own in groupby(todo, lambda k: moments[k].pair)]
+        cuts = planner.blocks([len(own) for own in intervals], room.cpus) if todo else []
+        blocks = [
+            part.tolist()
+            for own, count in zip(intervals, cuts, strict=True)
+            for part in np.array_split(own, count)
+        ]
+        width, memory = planner.threads(len(blocks), room), section_memory(run, self.contents.genes)
+        computed = [
+            Unit(self.stage, name, partial(self._compute, own), (), width, memory, len(own))
+            for own in blocks
+            for name in [f"the sections from {self.times[own[0]]:g}"]
+        ]
+        if not export.is_zarr(self.out):
+            write = partial(self._write_h5ad, kept)
+            written = self._copying(write, computed, len(every))
+            return Unit(self.stage, "its end", self._end, [written], weight=0, kind="driver")
+        begun = self._copying(partial(self._begin, kept), computed, 0)
+        size = math.ceil(len(every) / (2 * room.cpus))
+        filled = [
+            self._copying(partial(_fill, first, min(first + size, len(every))), [begun], size)
+            for first in every[::size]
+        ]
+        return Unit(self.stage, "its end", self._finish, [begun, *filled], weight=0, kind="driver")
+
+    def write(self, settings: Settings) -> int:
+        """Alone, where `settings` say to compute."""
+        many = len(self.times) > 1
+        return make(self.run, settings, self.making, writes=[self.scratch], many=many)[0]
+
+    @property
+    def _pattern(self) -> str:
+        return storage.join(self.folder, "pattern.h5ad")
+
+    def _whole(self, numbers: Sequence[int]) -> dict[int, Piece]:
+        pieces = whole_pieces(self.folder, numbers)
+        return {k: piece for k, piece in pieces.items() if k or storage.exists(self._pattern)}
+
+    def _copying(self, call: Callable[..., Any], after: Sequence[Unit], sections: int) -> Unit:
+        weight = _COPY_WEIGHT * sections
+        return Unit(self.stage, f"writing {self.out}", call, after, 1, _COPY_BYTES, weight)
+
+    def _compute(self, numbers: Sequence[int]) -> dict[int, Piece]:
+        """After a lost worker, the sections that it had finished are kept."""
+        run, pieces = detached(self.run), self._whole(numbers)
+        for done, k in enumerate(numbers, 1):
+            if k not in pieces:
+                part = streamed(run, [self.times[k]], self.contents, self.source)
+                if self.edit:
+                    self.edit(part.cells, self.times[k])
+                if k == 0:
+                    export.write_pattern(part.cells, self._pattern)
+                pieces[k] = Piece.write(self.folder, k, part)
+                del part
+            slot().progress(Update(self.stage, done, len(numbers), even=True))
+        return pieces
+
+    def _write_h5ad(self, *pieces: dict[int, Piece]) -> int:
+        export.assemble_h5ad(assembly := _assembly(pieces), self._pattern, self.out)
+        return assembly.cells
+
+    def _begin(self, *pieces: dict[int, Piece]) -> export.ZarrDraft:
+        return export.ZarrDraft.begin(_assembly(pieces), self._pattern, self.scratch, self.out)
+
+    def _finish(self, draft: export.ZarrDraft, *_: None) -> int:
+        draft.finish(self.scratch, self.out)
+        return self._end(draft.assembly.cells)
+
+    def _end(self, cells: int) -> int:
+        storage.remove(self.folder)
+        return cells
+
+
+_IN_THE_WAY = (FileExistsError, NotADirectoryError)
+
+
+def predict_whole(
+    run: Run, times: Sequence[str | float], contents: Contents, source: str, settings: Settings
+) -> AnnData:
+    """`predict` as one unit, as its result has to fit into the caller's memory anyway."""
+    checked_moments(run, times, contents)
+
+    def product(place: Workplace) -> AbstractContextManager[Unit]:
+        room = place.engine().room()
+        call = partial(predict, detached(run) if room.ray else run, times, contents, source)
+        width, memory = planner.threads(1, room), section_memory(run, contents.genes)
+        return nullcontext(Unit("predict", "the prediction", call, (), width, memory))
+
+    return make(run, replace(settings, quiet=True), product, many=False)[0]
+
+
+def _is_own(name: str) -> bool:
+    return bool(
+        re.fullmatch(r"[0-9a-f]{16}|(draft|old)-[0-9a-f]{8}|\.[0-9a-f]{32}\.partial.*", name)
+    )
+
+
+def _assembly(found: Sequence[dict[int, Piece]]) -> Assembly:
+    pieces = {k: piece for own in found for k, piece in own.items()}
+    return Assembly([pieces[k] for k in sorted(pieces)])
+
+
+def _fill(first: int, last: int, draft: export.ZarrDraft) -> None:
+    draft.fill(first, last)
