@@ -11,6 +11,7 @@ from tpdate_dist.errors import TpdateError
 from tpdate_dist.evaluation.names import BASELINES, title
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.metrics.interval import CONFIDENCE, mean_interval
+from tpdate_dist.pipeline.folding import COLLAPSE
 from tpdate_dist.tuning.options import SweepOptions
 from tpdate_dist.tuning.trial import Outcome, mean_score, records_of
 
@@ -54,8 +55,10 @@ def rank(
 
     rows = [_row(group, options) for group in groups.values()]
     merits = [merit(r[options.objective], r["variance_ratio"], options.min_variance) for r in rows]
-    rows = [rows[index] for index in np.argsort(merits, kind="stable")]
-    best = rows[0]
+    folded = [COLLAPSE in row["note"] and row["status"] == "finished" for row in rows]
+    rows = [rows[index] for index in np.lexsort((merits, folded, np.isnan(merits)))]
+    if COLLAPSE in (best := rows[0])["note"]:
+        raise TpdateError(f"Every setting of the sweep folds the tissue. {best['note']}")
     best["best"] = True
     records = {b["method"]: [r for r in baselines if r["method"] == b["method"]] for b in baselines}
     trivial = {who: _means(own, options.metrics) for who, own in records.items()}
@@ -110,7 +113,9 @@ def _row(group: Sequence[Outcome], options: SweepOptions) -> dict[str, Any]:
         "seed_sd": float(np.std(seeds, ddof=1)) if len(seeds) > 1 else np.nan,
         "seeds": len(seeds),
         "status": "finished" if seeds else group[0].status,
-        "eligible": bool(seeds) and not scores["variance_ratio"] < options.min_variance,
+        "eligible": bool(seeds)
+        and not scores["variance_ratio"] < options.min_variance
+        and not any(COLLAPSE in text for text in remarks),
         "best": False,
         "note": " ".join(dict.fromkeys(remarks)),
     }
@@ -131,7 +136,8 @@ def _choice(rows: Sequence[Mapping[str, Any]], options: SweepOptions) -> str:
         )
     passed_over = sum(row[objective] < best[objective] for row in rows)
     return f"Best: {_name(best)} ({figures})." + bool(passed_over) * (
-        f" {passed_over} setting(s) score lower, but keep less than {least:g} of the variance."
+        f" {passed_over} setting(s) score lower, but keep less than {least:g} of the variance, "
+        "or fold the tissue."
     )
 
 

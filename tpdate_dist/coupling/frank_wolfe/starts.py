@@ -11,6 +11,8 @@ from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.problem import Atoms, Problem
 
 _LANDMARKS, _GUESSES = 6, 8  # Outlying targets, and pairs of them tried. Each costs dense solves.
+# The kinetic term is weak where misplacing a cell costs so many times its part. λ = η gives 3.
+_WEAK = 6
 _TRIAL_ROUNDS = 6  # Enough to rank the starts. Only the best is solved to the end.
 
 
@@ -21,8 +23,11 @@ def best_start(
 
     A kinetic term leads the way from there. Without one, as in pure GW, every near symmetry of
     the tissue is a local minimum, so a few rounds are also tried from guesses of two pairs.
+
+    A weak kinetic term may lose to a mirror image, which no motion of a tissue reaches without
+    folding it flat. Then the plan of the kinetic term alone is the start, if it leads elsewhere.
     """
-    if problem.eta.any():
+    if problem.eta.any() and (problem.metric <= _WEAK * problem.eta).all():
         return None
 
     def tried(start: Atoms | None) -> tuple[float, Atoms]:
@@ -30,8 +35,36 @@ def best_start(
         frank_wolfe(program, tolerance=options.tolerance, rounds=_TRIAL_ROUNDS)
         return program.objective, program.atoms()
 
+    if problem.eta.any():
+        if not _mirrors(problem, tried(None)[1]):
+            return None
+        upright = tried(_kinetic_plan(problem, rows, cols))[1]
+        return None if _mirrors(problem, upright) else upright
     trials = map(tried, [None, *_guesses(problem, rows, cols)])
     return min(trials, key=lambda trial: trial[0])[1]
+
+
+def _mirrors(problem: Problem, plan: Atoms) -> bool:
+    """Whether the plan turns over the positions, which are an interaction's 2 or 3 columns."""
+    for term in problem.interacting:
+        ends = problem.source[plan.rows, term.columns], problem.target[plan.cols, term.columns]
+        s, h = (np.sqrt(plan.weights)[:, None] * (own - plan.weights @ own) for own in ends)
+        if s.shape[1] in (2, 3):
+            # The best linear map is made the identity along an axis in which the cells are flat.
+            gain = np.linalg.lstsq(s, h - s, rcond=1e-3)[0]
+            if np.linalg.det(np.eye(len(gain)) + gain) < 0:
+                return True
+    return False
+
+
+def _kinetic_plan(problem: Problem, rows: Ints, cols: Ints) -> Atoms:
+    import ot
+
+    scale = np.sqrt(problem.eta)
+    costs = ot.dist(problem.source[rows] * scale, problem.target[cols] * scale)
+    plan = ot.emd(problem.row_mass(rows), [], costs / (costs.max() or 1), numItermax=10**8)
+    first, second = np.nonzero(plan)
+    return Atoms(rows[first], cols[second], plan[first, second])
 
 
 def _guesses(problem: Problem, rows: Ints, cols: Ints) -> list[Atoms]:

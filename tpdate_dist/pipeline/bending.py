@@ -1,0 +1,53 @@
+"""A tissue's smooth change of shape is taken out before its plan is solved, as its turn is.
+
+The shortest ways from a straight embryo to a curled one do not take tip to tip, so a plan on the
+positions as they lie sends cells across layers. The network still learns from the real positions.
+"""
+
+from dataclasses import replace
+
+from tpdate_dist.arrays import Floats
+from tpdate_dist.cluster.coupling.pair_job import PairJob
+from tpdate_dist.data.slices import Slices
+from tpdate_dist.settings import Settings
+from tpdate_dist.store import storage
+from tpdate_dist.store.run_folder import Stage
+from tpdate_dist.tissue.alignment.image_pair import ImagePair
+from tpdate_dist.tissue.alignment.pair import Method, refined
+from tpdate_dist.tissue.alignment.patches import normalise
+from tpdate_dist.tissue.alignment.planes import depth_axis
+from tpdate_dist.tissue.alignment.transform import Transform
+
+# In the summary of slices that were prepared since plans are solved this way. A folder without it
+# goes on as it began, so that all the plans of a sweep or a comparison are of one kind.
+BENDS = "bends"
+
+
+def takes_bend_out(settings: Settings, prepared: Stage) -> bool:
+    """Not where the user has asked for no alignment, or for a warp that stays taken out."""
+    asked = settings.alignment == "none" or settings.deform == "warp"
+    plain = asked or settings.overlap == "partial" or settings.preset == "paper"
+    return bool(prepared.summary.get(BENDS)) and not plain
+
+
+def without_bend(job: PairJob, slices: Slices, seed: int) -> PairJob:
+    """The job with its later slice warped onto the earlier, if the evidence is decisive."""
+    source, target = storage.read_array(job.source), storage.read_array(job.target)
+    features, spatial = slices.modalities["features"], slices.modalities["spatial"]
+    depth = depth_axis(own[:, spatial] for own in (source, target))
+    plane = [spatial.start + k for k in range(slices.n_spatial) if k != depth]
+    warp = _warp(*((own[:, features], own[:, plane]) for own in (target, source)), seed=seed)
+    if warp is None:
+        return job
+    target[:, plane] = warp.apply(target[:, plane])
+    storage.write_array(url := f"{job.scratch}-unbent", target)
+    return replace(job, target=url)
+
+
+def _warp(*ends: tuple[Floats, Floats], seed: int) -> Transform | None:
+    moving, fixed = (normalise(features, positions, seed) for features, positions in ends)
+    pair = ImagePair(moving, fixed, seed)
+    if not pair.drawable:
+        return None
+    pose = refined(pair, Transform.identity(pair.dim), Method("rigid", deform="warp", seed=seed))
+    return pair.transform(pose) if pose.warps else None
