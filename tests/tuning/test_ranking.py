@@ -4,6 +4,7 @@ from scipy.stats import ttest_rel
 
 import tpdate_dist as tpd
 from tpdate_dist.figures.heatmap import heatmap_figure
+from tpdate_dist.pipeline.folding import COLLAPSE
 from tpdate_dist.tuning.options import SweepOptions
 from tpdate_dist.tuning.ranking import rank
 from tpdate_dist.tuning.trial import Outcome, Trial
@@ -36,6 +37,16 @@ def test_collapse_is_not_rewarded():
         "(fused W₂ 5.8 against 5.5)."
     )
     assert "eta is the largest of the grid" in text
+
+
+def test_a_setting_that_folds_the_tissue_is_never_picked():
+    folded = outcome(1, 4.0)
+    folded.reports[0]["warnings"].append(f"It folds, {COLLAPSE}.")
+    found = ranked(folded, outcome(2, 6.0, 0.5), outcome(3, 7.0))
+    assert found.table["eta"].tolist() == [3, 2, 1]
+    assert found.table["eligible"].tolist() == [True, False, False]
+    with pytest.raises(tpd.TpdateError, match="Every setting"):
+        ranked(folded, outcome(2, 3.0, status="stopped"))
 
 
 @pytest.mark.parametrize(("margin", "noise"), [(0.004, "beyond noise"), (0.006, "may be noise")])
