@@ -16,7 +16,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 from ray.util.placement_group import placement_group, placement_group_table, remove_placement_group
-from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from tpdate_dist.cluster.executor import Ran
 from tpdate_dist.cluster.runtime import capacity
@@ -99,9 +99,13 @@ class Tasks:
                 nodes = set()
             else:
                 # The group holds the CPUs, on which the unit's actors and their tasks take turns.
-                place = PlacementGroupSchedulingStrategy(group, 0)
-                options = {"num_cpus": 0, "scheduling_strategy": place}
-                nodes = set(placement_group_table(group)["bundles_to_node_id"].values())
+                # A worker within it would be ended with it, and lose all that it has imported.
+                bundles = placement_group_table(group)["bundles_to_node_id"]
+                place = NodeAffinitySchedulingStrategy(bundles[0], soft=True)
+                options, nodes = (
+                    {"num_cpus": 0, "scheduling_strategy": place},
+                    set(bundles.values()),
+                )
                 self._meet(nodes)
             shared = group if unit.kind == "actors" else None
             stream = _task.options(name=f"{unit.stage}: {unit.name}", **options).remote(
@@ -115,6 +119,7 @@ class Tasks:
                         continue
                     kind, content = ray.get(next(stream))
                     if kind == "result":
+                        ray.wait([stream.completed()], timeout=_CANCEL_SECONDS)
                         ran = Ran(unit, width, start, time.perf_counter(), frozenset(nodes))
                         return content, ran
                     if kind == "started":
