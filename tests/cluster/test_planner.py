@@ -17,7 +17,9 @@ def pair(cells):
 
 
 def slowest(pairs, widths, ray):
-    return max(own.seconds(width, ray) for own, width in zip(pairs, widths, strict=True))
+    return max(
+        own.seconds(width, Room(1, ray=ray)) for own, width in zip(pairs, widths, strict=True)
+    )
 
 
 @pytest.mark.parametrize("ray", [False, True])
@@ -34,18 +36,20 @@ def test_no_other_shards_end_sooner_or_as_soon_on_fewer_cpus(ray):
 def test_pairs_go_side_by_side_before_any_is_sharded():
     assert planner.shards([pair(90_000)] * 39, Room(64, ray=True)) == [1] * 39
     assert planner.shards([pair(90_000)] * 39, Room(80, ray=True)) == [2] * 39
-    assert planner.shards([pair(5000)], Room(64, ray=True)) == [1]
+    assert planner.shards([pair(3000)], Room(64, ray=True)) == [1]
     (lone,) = planner.shards([pair(90_000)], Room(64, ray=True))
     assert 2 < lone < 8
+    assert [Room(64, ray=True, node_cpus=8).on_actors(n) for n in (1, 2, 3)] == [False, False, True]
+    assert Room(2, ray=True, node_cpus=1).on_actors(2)
 
 
 def test_where_memory_holds_one_pair_it_gets_the_cpus():
     pairs = [pair(900_000)] * 4
     assert planner.shards(pairs, Room(4)) == [1] * 4
-    assert planner.shards(pairs, Room(4, memory=1.9 * pairs[0].memory(1, False))) > [1] * 4
+    assert planner.shards(pairs, Room(4, memory=1.9 * pairs[0].memory(1, Room(1)))) > [1] * 4
     widths = planner.shards(pairs[:1], Room(64, memory=12e9, ray=True))
     assert 1 < widths[0] < planner.shards(pairs[:1], Room(64, ray=True))[0]
-    assert pairs[0].memory(widths[0], True) <= 12e9
+    assert pairs[0].memory(widths[0], Room(1, ray=True)) <= 12e9
 
 
 @pytest.mark.parametrize("cells", [5000, 90_000, 900_000])

@@ -13,11 +13,14 @@ from dataclasses import dataclass
 
 from tpdate_dist.flow.options import SHARED_STEPS, TrainOptions
 
-# A pair of 90,000 cells a slice on one CPU, and the power by which that grows with the cells.
-_PAIR_SECONDS, _PAIR_CELLS, _PAIR_POWER = 6.0, 90_000, 1.15
+# A pair has a part that no shard shortens: loading the solver, and its coarse levels. The rest
+# takes so long at 90,000 cells a slice, and grows with this power of the cells.
+_COARSE_SECONDS, _PAIR_SECONDS, _PAIR_CELLS, _PAIR_POWER = 2.5, 6.0, 90_000, 1.15
 _PAPER_EFFORT = 10  # The paper's solver takes about so many times as long.
-# What a further shard adds in all-reduces, as a thread and as an actor, and the actors' start.
-_THREAD_SHARD_SECONDS, _ACTOR_SHARD_SECONDS, _ACTORS_START_SECONDS = 0.15, 0.4, 1.0
+# What a further shard adds in all-reduces, as a thread and as an actor. Actors also have to start,
+# which the coarse levels mostly hide.
+_THREAD_SHARD_SECONDS, _ACTOR_SHARD_SECONDS, _ACTORS_START_SECONDS = 0.15, 0.31, 0.5
+_THREADS_BEFORE_ACTORS = 2
 _EDGE_BYTES = 70  # with its share of the kernel and of the plan
 
 # A training step has a fixed part and one for each pair, and workers exchange their gradients.
@@ -38,6 +41,10 @@ class Room:
     node_cpus: int | None = None
     gpus: int = 0
 
+    def on_actors(self, shards: int) -> bool:
+        """Two shards on one node are threads of one worker, which saves starting three more."""
+        return self.ray and shards > min(_THREADS_BEFORE_ACTORS, self.node_cpus or shards)
+
     def threads(self, units: int, most: int) -> int:
         """For each of so many units that run side by side."""
         return max(min(self.cpus // max(units, 1), self.node_cpus or self.cpus, most), 1)
@@ -52,46 +59,42 @@ class Pair:
     neighbours: int
     paper: bool = False
 
-    def seconds(self, shards: int, ray: bool) -> float:
+    def seconds(self, shards: int, room: Room) -> float:
         work = _PAIR_SECONDS * (self.cells / 2 / _PAIR_CELLS) ** _PAIR_POWER
-        work *= _PAPER_EFFORT if self.paper else 1
-        if ray and shards > 1:
-            return work / shards + _ACTOR_SHARD_SECONDS * (shards - 1) + _ACTORS_START_SECONDS
-        return work / shards + _THREAD_SHARD_SECONDS * (shards - 1)
+        own = _COARSE_SECONDS + work * (_PAPER_EFFORT if self.paper else 1) / shards
+        if room.on_actors(shards):
+            return own + _ACTOR_SHARD_SECONDS * (shards - 1) + _ACTORS_START_SECONDS
+        return own + _THREAD_SHARD_SECONDS * (shards - 1)
 
-    def memory(self, shards: int, ray: bool) -> float:
+    def memory(self, shards: int, room: Room) -> float:
         """Of all its shards. Each holds every column's vector and its candidates for edges."""
         states = 4 * self.columns * self.cells
         edges = min(0.75 * self.neighbours * self.cells, self.cells**2 / 4) * _EDGE_BYTES
         shard = 1.5 * states + 8 * self.neighbours * self.cells
         # An actor and its searches are processes, each with a copy of the slices.
-        copies = 2 * shards if ray and shards > 1 else 0
+        copies = 2 * shards if room.on_actors(shards) else 0
         return edges + (3 + copies) * states + shards * shard
 
 
 def shards(pairs: Sequence[Pair], room: Room) -> list[int]:
     """For each pair. The slowest is widened for as long as that ends the stage sooner."""
-    widths = [1] * len(pairs)
+    best = [1] * len(pairs)
     if not pairs:
-        return widths
+        return best
     # Where memory holds only some of the pairs at once, those can have all the CPUs.
-    fitting = room.memory / max(pair.memory(1, room.ray) for pair in pairs)
+    fitting = room.memory / max(pair.memory(1, room) for pair in pairs)
     waves = math.ceil(len(pairs) / max(int(min(fitting, len(pairs))), 1))
-
-    def seconds(k: int) -> float:
-        return pairs[k].seconds(widths[k], room.ray)
-
-    best, least = list(widths), math.inf
     while True:
-        slowest = max(range(len(pairs)), key=seconds)
-        if seconds(slowest) < least:
-            best, least = list(widths), seconds(slowest)
-        before = seconds(slowest)
-        widths[slowest] += 1
-        memory = sum(pair.memory(n, room.ray) for pair, n in zip(pairs, widths, strict=True))
-        full = sum(widths) > waves * room.cpus or memory > waves * room.memory
-        if full or widths[slowest] > room.cpus or seconds(slowest) >= before:
+        seconds = [pair.seconds(n, room) for pair, n in zip(pairs, best, strict=True)]
+        widths, end = list(best), max(seconds)
+        for k in (k for k, own in enumerate(seconds) if own == end):
+            wider = range(best[k] + 1, room.cpus + 1)
+            widths[k] = next((n for n in wider if pairs[k].seconds(n, room) < end), 0)
+        if not all(widths) or sum(widths) > waves * room.cpus:
             return best
+        if sum(p.memory(n, room) for p, n in zip(pairs, widths, strict=True)) > waves * room.memory:
+            return best
+        best = widths
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,7 @@ def trial_width(trials: int, largest: Pair, pairs: int, room: Room) -> int:
 
     A trial has use for a thread for each of its `pairs`, and for the shards of the `largest`.
     """
-    at_once = min(trials, max(int(min(room.memory / largest.memory(1, False), room.cpus)), 1))
+    at_once = min(trials, max(int(min(room.memory / largest.memory(1, room), room.cpus)), 1))
     return room.threads(at_once, pairs * shards([largest], Room(room.cpus))[0])
 
 

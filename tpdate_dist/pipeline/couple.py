@@ -143,8 +143,9 @@ def _planned(
             trial=place.trial,
         )
         name = f"the coupling of {ends[pair][0].label} and {ends[pair][1].label}"
-        memory = sizes[pair].memory(widths[pair], room.ray)
-        return Unit("couple", name, partial(solve, job), (), widths[pair], memory, kind="actors")
+        memory = sizes[pair].memory(widths[pair], room)
+        kind: Any = "actors" if room.on_actors(widths[pair]) else "threads"
+        return Unit("couple", name, partial(solve, job), (), widths[pair], memory, kind=kind)
 
     def finish(*found: dict[str, Any]) -> Stage:
         every = solves | dict(zip(sizes, found, strict=True))
@@ -155,7 +156,7 @@ def _planned(
 
     units = {pair: unit(pair) for pair in sizes}
     finished = Unit("couple", "its record", finish, list(units.values()), weight=0, kind="driver")
-    seconds = min((sizes[k].seconds(widths[k], room.ray) for k in sizes), default=0)
+    seconds = min((sizes[k].seconds(widths[k], room) for k in sizes), default=0)
     return Coupling(stage, weights, units, finished, room, seconds)
 
 

@@ -81,8 +81,8 @@ def forecast(inputs: Inputs, settings: Settings, room: planner.Room) -> Forecast
     pairs = [pair_size(settings, a.cells + b.cells, columns) for a, b in pairwise(fitted)]
     sized = list(zip(pairs, planner.shards(pairs, room), strict=True))
     width = max(shards for _, shards in sized)
-    memory = max(pair.memory(shards, room.ray) for pair, shards in sized)
-    actors = width * _ACTOR_BYTES if room.ray and width > 1 else 0
+    memory = max(pair.memory(shards, room) for pair, shards in sized)
+    actors = width * _ACTOR_BYTES if room.on_actors(width) else 0
     stages.append(planned("couple", len(pairs), width, memory + actors))
 
     options, cells = train_options(settings), [pair.cells for pair in pairs]
@@ -93,7 +93,7 @@ def forecast(inputs: Inputs, settings: Settings, room: planner.Room) -> Forecast
         room,
         scalable=settings.scalable,
         coupling_cpus=sum(shards for _, shards in sized),
-        coupling_seconds=min(pair.seconds(shards, room.ray) for pair, shards in sized),
+        coupling_seconds=min(pair.seconds(shards, room) for pair, shards in sized),
     )
     memory = network_memory(sum(cells) if options.plain else max(cells), columns)
     copies = training.width if room.ray else 1

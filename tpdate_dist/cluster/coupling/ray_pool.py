@@ -11,7 +11,7 @@ from ray.util.placement_group import placement_group_table
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from tpdate_dist.cluster.coupling.pair_job import PairJob
-from tpdate_dist.cluster.coupling.shard_actor import ShardActor, run_search
+from tpdate_dist.cluster.coupling.shard_actor import ShardActor, load_search, run_search
 from tpdate_dist.cluster.runtime.tasks import plain_errors
 
 
@@ -19,7 +19,8 @@ class RayShardPool:
     """The `ShardPool` of one pair, with an actor on each CPU of the placement `group`.
 
     The actors reserve nothing themselves, or their Dask tasks would wait for ever for the CPU.
-    They start, and load the pair, while the caller solves the coarse levels.
+    They and the tasks' workers start, and load the pair, while the caller solves the coarse
+    levels.
     """
 
     def __init__(self, group: Any, job: PairJob) -> None:
@@ -35,6 +36,7 @@ class RayShardPool:
             actor.join.remote(job, rank, self.size, address)
             for rank, actor in enumerate(self._actors)
         ]
+        self._joining += [_dask_task(place, load_search) for place in self._places]
 
     def __enter__(self) -> Self:
         return self
@@ -48,13 +50,10 @@ class RayShardPool:
 
     def search(self, task: Callable[..., Any], ask: str, take: str, *args: Any) -> list[Any]:
         """A task reads the slices from zarr. Its request and its finds go by the object store."""
-        found = []
-        for place, request in zip(self._places, self._send(ask, *args), strict=True):
-            search = dask.delayed(partial(run_search, task, self._job, request), traverse=False)()
-            where = {"num_cpus": 1, "scheduling_strategy": place, "max_retries": 0}
-            found += dask.compute(
-                search, scheduler=ray_dask_get, ray_persist=True, ray_remote_args=where
-            )
+        found = [
+            _dask_task(place, partial(run_search, task, self._job, request))
+            for place, request in zip(self._places, self._send(ask, *args), strict=True)
+        ]
         pairs = zip(self._actors, found, strict=True)
         return _gather([actor.call.remote(take, own) for actor, own in pairs])
 
@@ -65,6 +64,13 @@ class RayShardPool:
         _gather(self._joining)
         self._joining = []
         return [actor.call.remote(method, *args) for actor in self._actors]
+
+
+def _dask_task(place: PlacementGroupSchedulingStrategy, call: Callable[[], Any]) -> Any:
+    """A reference to its result, which stays in the object store."""
+    where = {"num_cpus": 1, "scheduling_strategy": place, "max_retries": 0}
+    task = dask.delayed(call, traverse=False)()
+    return dask.compute(task, scheduler=ray_dask_get, ray_persist=True, ray_remote_args=where)[0]
 
 
 def _gather(pending: list[Any]) -> list[Any]:

@@ -57,6 +57,10 @@ class ShardActor:
         return GlooGroup(rank, size, self._rendezvous if rank == 0 else address)
 
 
+def load_search() -> None:
+    """A first task, whose unpickling makes a worker import this module and all of the solver."""
+
+
 def run_search(task: Callable[..., Any], job: PairJob, request: Any) -> Any:
     """A Dask task. It reads the slices while the shard is still making its `request`."""
     problem = job.problem()
