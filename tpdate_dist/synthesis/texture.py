@@ -18,8 +18,8 @@ from tpdate_dist import compiled
 from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.tissue.neighbours import RING, averaging, nearest_others
 
-# These reach nine tenths of the shortfall or more. A higher rate overshoots, and moves more cells.
-ROUNDS, RATE = 24, 8.0
+# These mend most of the shortfall. More of either mends little more, and moves more cells.
+ROUNDS, RATE = 20, 14.0
 
 
 def links(positions: Floats) -> csr_array:
