@@ -13,6 +13,7 @@ from anndata import AnnData
 from scipy.spatial import KDTree
 
 import tpdate_dist as tpd
+from tests.permissions import bound_by_permissions
 from tests.report.awkward import GENES
 from tpdate_dist.cli import main
 from tpdate_dist.data.simulate import tissue
@@ -76,14 +77,10 @@ def test_a_read_only_folder_needs_out(awkward_model, awkward_report):
         copy = shutil.copytree(awkward_model.path, Path(parent, "run"), ignore=ignore)
         for path in (copy, *copy.rglob("*")):
             path.chmod(0o555 if path.is_dir() else 0o444)
-        user = os.geteuid()
-        os.seteuid(user or 65534)  # Permissions do not bind root.
-        try:
+        with bound_by_permissions():
             with pytest.raises(tpd.InputError, match="--out"):
                 write_report(str(copy))
             written = tpd.load(copy).report(Path(parent, "page.html"))
-        finally:
-            os.seteuid(user)
         assert read(written)["scores"] == read(awkward_report)["scores"] != []
         assert not list(copy.glob("evaluate-*"))
 
