@@ -133,3 +133,15 @@ def test_the_new_database_is_closed_before_it_is_renamed(tmp_path):
         wait_until(database.exists)
         wait_until(lambda: query(database, "SELECT 1 FROM experiments WHERE name = 'tpdate'"))
         wait_until(lambda: str(database) not in {file.path for file in recorder.open_files()})
+
+
+def test_a_broken_install_is_not_blamed_on_the_uri(tmp_path, monkeypatch):
+    (tmp_path / "sqlalchemy.py").write_text("")  # It lacks the names that MLflow imports.
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with (
+        pytest.warns(
+            tpd.TpdateWarning, match="libraries installed .*sqlalchemy.* --upgrade mlflow"
+        ),
+        open_tracker(None, str(tmp_path)),
+    ):
+        pass

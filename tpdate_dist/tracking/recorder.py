@@ -15,6 +15,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from importlib import import_module
 from importlib.metadata import version
@@ -205,6 +206,21 @@ def _listen(messages: queue.Queue[tuple[str, dict[str, Any]]]) -> None:
     messages.put(("close", {"status": "KILLED"}))
 
 
+def _complaint(error: Exception) -> Sequence[str]:
+    """The reason, and the remedy unless that is to check the address."""
+    if isinstance(error, Unusable):
+        return error.args
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, ImportError | AttributeError):
+            return [
+                f"MLflow does not work with the libraries installed beside it: {cause}",
+                "Upgrade with `pip install --upgrade mlflow`",
+            ]
+        cause = cause.__cause__ or cause.__context__
+    return [str(error)]
+
+
 def main() -> int:
     gc.set_threshold(50_000)  # Or a fifth of MLflow's import goes to collecting.
     messages: queue.Queue[tuple[str, dict[str, Any]]] = queue.Queue()
@@ -216,7 +232,7 @@ def main() -> int:
                 action, arguments = messages.get()
                 getattr(recorder, action)(**arguments)
         except Exception as error:
-            for line in error.args if isinstance(error, Unusable) else [str(error)]:
+            for line in _complaint(error):
                 print(" ".join(line.split())[:400])
             with suppress(Exception):
                 recorder.close("FAILED")
