@@ -5,6 +5,7 @@ import io
 from collections.abc import Sequence
 
 import pandas as pd
+import pyarrow as pa
 
 from tpdate_dist.store import storage
 from tpdate_dist.store.checksums import damaged
@@ -23,7 +24,7 @@ def encode_frame(frame: pd.DataFrame) -> bytes:
 def read_frame(url: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
     content = storage.read_bytes(url)
     try:
-        return pd.read_feather(io.BytesIO(content), columns)
+        return _decoded(content, columns)
     except (OSError, ValueError):  # An old file has no checksum that would have told.
         raise damaged(url) from None
 
@@ -31,13 +32,21 @@ def read_frame(url: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
 def frame_digest(encoded: bytes) -> bytes:
     """Of an encoded table's contents. Its bytes change with the releases of pandas and Arrow."""
     digest = hashlib.sha256()
-    for name, column in pd.read_feather(io.BytesIO(encoded)).items():
+    for name, column in _decoded(encoded).items():
         form: object = column.dtype.name if column.dtype.kind in "biuf" else "text"
         if isinstance(column.dtype, pd.CategoricalDtype):
             form = column.cat.categories.tolist(), column.cat.ordered
         digest.update(repr((name, form)).encode())
         digest.update(pd.util.hash_pandas_object(column, index=False).to_numpy().tobytes())
     return digest.digest()
+
+
+def _decoded(content: bytes, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    """From a copy that Arrow owns. Its threads abort if they free Python's during an exit."""
+    with pa.BufferOutputStream() as copy:
+        copy.write(content)
+        source = pa.BufferReader(copy.getvalue())
+    return pd.read_feather(source, columns, use_threads=False)
 
 
 def _plain(column: pd.Series) -> pd.Series:
