@@ -174,7 +174,7 @@ def test_a_lazy_anndata(clean, like_clean, states, form, name, tmp_path):
 @pytest.mark.parametrize("bare", ["raw", "raw/var", "records", "var", "obs", "everything"])
 def test_a_file_without_anndatas_attributes_as_r_writes_it(clean, like_clean, bare, tmp_path):
     data = clean[:, :6].copy()
-    data.raw, data.obs["type"] = clean, data.obs["type"].astype(str)
+    data.raw = clean
     write_anndata(data, path := tmp_path / "converted.h5ad")
     with h5py.File(path, "r+") as file:
         keys = ["/"]
@@ -189,6 +189,7 @@ def test_a_file_without_anndatas_attributes_as_r_writes_it(clean, like_clean, ba
     like_clean(path, layer="raw")
     inputs = open_inputs(path, Settings(layer="raw"))
     assert list(inputs.genes) == list(clean.var_names)
+    assert list(inputs.slices[0].source.obs["type"]) == list(clean.obs["type"])
     assert inputs.slices[0].names == list(clean.obs_names[:40])
     assert list(open_inputs(path, Settings()).genes) == list(data.var_names)
 

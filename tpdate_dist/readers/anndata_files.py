@@ -117,17 +117,23 @@ def _frame(node: Any) -> pd.DataFrame:
         return table
     if isinstance(table, Mapping):
         levels = table.get("__categories", {})
-        columns = {
-            name: pd.Categorical.from_codes(values, levels[name]) if name in levels else values
-            for name, values in table.items()
-            if np.ndim(values) == 1
-        }
+        columns = {name: _column(values, levels.get(name)) for name, values in table.items()}
+        columns = {name: values for name, values in columns.items() if np.ndim(values) == 1}
         index = next((n for n in (_text(node, "_index"), "_index", "index") if n in columns), None)
     else:
         columns = {name: table[name] for name in table.dtype.names}
         index = table.dtype.names[0]
     frame = pd.DataFrame({name: _decoded(values) for name, values in columns.items()})
     return frame if index is None else frame.set_index(index).rename_axis(None)
+
+
+def _column(values: Any, levels: Any = None) -> Any:
+    """A column with categories or with missing values is itself a group of two arrays."""
+    if isinstance(values, Mapping) and set(values) == {"codes", "categories"}:
+        return _column(values["codes"], _column(values["categories"]))
+    if isinstance(values, Mapping) and set(values) == {"values", "mask"}:
+        return pd.Series(values["values"]).mask(values["mask"].astype(bool)).to_numpy()
+    return values if levels is None else pd.Categorical.from_codes(values, _decoded(levels))
 
 
 def _decoded(values: Any) -> Any:
