@@ -21,7 +21,7 @@ OPTIONS = QUICK | {"label_key": "cell_type", "n_pcs": 4, "steps": 30}
 
 def assert_as_stored(model, gave):
     plans = [model.coupling(0, 0.5), model.coupling(0.5, 1)]
-    assert [plan.argmax(axis=1).tolist() for plan in plans] == gave["partner"]
+    assert [plan.toarray().argmax(axis=1).tolist() for plan in plans] == gave["partner"]
     for start, time in ((0, 0.25), (0.5, 0.75)):
         carried = model.trajectories(start, at=time).obsm["spatial"][:5]
         np.testing.assert_allclose(carried, gave["spatial"][str(time)], atol=1e-3)
