@@ -64,11 +64,12 @@ def test_each_caller_gets_her_own_words(tmp_path, capsys):
     assert "Add `search: 'optuna'`" in capsys.readouterr().err
 
 
-def test_a_warning_is_reworded_and_stored_as_it_was(quick_fit, tmp_path):
+def test_a_warning_is_reworded_at_the_callers_line_and_stored_as_it_was(quick_fit, tmp_path):
     data = tpd.simulate("rotation", cells=100)
     data.obsm["spatial"][(data.obs["time"] == 1).to_numpy(), 0] *= -1
-    with pytest.warns(tpd.TpdateWarning, match="align='mirror'"):
+    with pytest.warns(tpd.TpdateWarning, match="align='mirror'") as caught:
         quick_fit(data[data.obs["time"] != 0.5].copy(), features="X", out=tmp_path, steps=1)
+    assert {warning.filename for warning in caught} == {__file__}
     stored = "".join(path.read_text() for path in Path(tmp_path).glob("*/stage.json"))
     assert "--align mirror" in stored
     assert "align='" not in stored
@@ -86,12 +87,6 @@ def test_notes_are_reworded_and_recorded_warnings_are_not(caplog):
     assert work() == "Give --n-pcs."
     assert caplog.messages == ["Give `n_pcs`."]
     assert warnings.showwarning is before
-
-
-def test_a_warning_points_at_the_callers_line():
-    with pytest.warns(tpd.TpdateWarning, match="Give `n_pcs`") as caught:
-        in_python(lambda: warn("Give --n-pcs."))()
-    assert [warning.filename for warning in caught] == [__file__]
 
 
 def global_state():

@@ -133,10 +133,37 @@ def test_a_fit_redoes_the_damaged_stage_alone(fitted, run, pattern, fault):
     others = {p: p.read_bytes() for p in run.glob("*/stage.json") if p.parent.name != own}
     content = FAULTS[fault](file.read_bytes())
     file.unlink() if content is None else file.write_bytes(content)
-    with mending(str(run)):
-        tpd.fit(OLD / "slices.h5ad", out=run, **OPTIONS)
+    tpd.fit(OLD / "slices.h5ad", out=run, **OPTIONS)
     assert answers(run) == answers(fitted)
     assert {path: path.read_bytes() for path in others} == others
+
+
+def test_a_fit_mends_an_old_folder(tmp_path):
+    whole = OLD / "written-by-dcde2c4/run"
+    run = shutil.copytree(whole, tmp_path / "run")
+    for pattern in ("prepare-*/slices/0/names.json", "align-*/states/1/c/0/0"):
+        next(run.glob(pattern)).unlink()
+    plans = [tpd.fit(OLD / "slices.h5ad", out=run, growth=True, **OPTIONS), tpd.load(whole)]
+    np.testing.assert_array_equal(*(model.coupling(0, 0.5).toarray() for model in plans))
+    np.testing.assert_allclose(answers(run)[0], answers(whole)[0], atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["sweep", "compare"])
+def test_a_sweep_and_a_comparison_mend_theirs(kind, tmp_path):
+    def scores():
+        options = OPTIONS | {"out": tmp_path, "hold_out": 0.5}
+        if kind == "sweep":
+            return tpd.sweep(OLD / "slices.h5ad", eta=[10], lam=[10], **options).table
+        return tpd.compare(OLD / "slices.h5ad", methods=["tpdate"], seeds=1, **options)
+
+    whole = scores()
+    patterns = ["results/trial-*.json", "evaluate-*/stage.json", "align-*/states/0/c/0/0"]
+    for file in (file for pattern in patterns for file in tmp_path.rglob(pattern)):
+        file.write_bytes(one_bit(file.read_bytes()))
+    assert scores().equals(whole)
+    for record in tmp_path.rglob("stage.json"):
+        check_stage(str(record.parent))
 
 
 @pytest.fixture(params=["disk", "s3"])
