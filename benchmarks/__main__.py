@@ -9,6 +9,7 @@ ROUTINE = ["coupling", "against_pot", "whole_fit", "prepare", "training", "scali
 ON_REQUEST = ["tenfold", "counts", "against_moscot", "against_paste", "alignment"]
 ON_REQUEST += ["lineage", "ties", "held_out", "clusters", "visium_hd"]
 ON_REQUEST += ["atlas", "sweep", "against_torchcfm", "first_run", "network", "spectrum"]
+ON_REQUEST += ["shared_steps"]
 
 
 def main() -> int:

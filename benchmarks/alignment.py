@@ -10,10 +10,10 @@ from anndata import AnnData
 
 from benchmarks.measure import record
 from tpdate_dist import simulate
-from tpdate_dist.pipeline.align import align
+from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.couple import couple
-from tpdate_dist.pipeline.fit import open_workplace
+from tpdate_dist.pipeline.fit import fitting_place
 from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.settings import Settings
 
@@ -42,7 +42,7 @@ def measure(cells: int, options: dict[str, str], *, coupling: bool = True) -> di
     settings = Settings.from_options({"features": "X", "engine": "local", "quiet": True, **options})
     data = pair(cells, settings.overlap == "partial")
     inputs, found = check_inputs(data, settings), {}
-    with tempfile.TemporaryDirectory() as root, open_workplace(data, inputs, root, settings) as at:
+    with tempfile.TemporaryDirectory() as root, fitting_place(data, inputs, root, settings) as at:
         prepared, start = prepare(at, settings, inputs), time.process_time()
         aligned = align(at, settings, prepared)
         found["align_seconds"], start = time.process_time() - start, time.process_time()

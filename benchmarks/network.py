@@ -19,7 +19,6 @@ from benchmarks.solvers import WARM_UP_CELLS
 from benchmarks.tissues import pair_job
 from tpdate_dist.cluster.coupling.gloo_group import GlooGroup
 from tpdate_dist.cluster.coupling.pair_job import PairJob
-from tpdate_dist.cluster.coupling.shard_actor import ZarrStore
 from tpdate_dist.coupling.frank_wolfe.sparse_shard import SparseShard
 from tpdate_dist.coupling.solve import Solver
 
@@ -64,14 +63,14 @@ class Node:
         return 1e3 * float(np.median(np.diff(moments)))
 
     def begin(self, job: PairJob) -> None:
-        self.shard = SparseShard(job.problem(), self.group, ZarrStore(job.store_url))
+        self.shard = SparseShard(job.problem(), self.group)
         self.group.calls = self.group.sent = 0
 
     def call(self, method: str, *args: Any) -> Any:
         return getattr(self.shard, method)(*args)
 
-    def run(self, task: Any, args: list[tuple]) -> Any:
-        return task(self.shard.store, *args[self.group.rank])
+    def search(self, task: Any, ask: str, take: str, *args: Any) -> Any:
+        return self.call(take, task(self.shard.problem, self.call(ask, *args)))
 
     def traffic(self) -> dict[str, float]:
         return {"all_reduces": self.group.calls, "megabytes": self.group.sent / 1e6}
@@ -111,8 +110,8 @@ class Nodes:
     def call(self, method: str, *args: Any) -> list[Any]:
         return self.ask("call", method, *args)
 
-    def run(self, task: Any, args: list[tuple]) -> list[Any]:
-        return self.ask("run", task, args)
+    def search(self, *args: Any) -> list[Any]:
+        return self.ask("search", *args)
 
     def solve(self, job: PairJob) -> dict[str, float]:
         self.ask("begin", job)

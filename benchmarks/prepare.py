@@ -52,7 +52,7 @@ def prepare(chunk_cells: int) -> None:
     shutil.rmtree(out, ignore_errors=True)
     with usage(every=0.2) as used:
         inputs = open_inputs(str(COUNTS), settings)
-        write_slices(inputs, settings, str(out), Engine("local", CORES).map, ignore)
+        write_slices(inputs, settings, str(out), Engine("local", CORES).run, ignore, CORES)
     record("prepare", chunk_cells=chunk_cells, **vars(used))
 
 

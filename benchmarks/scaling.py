@@ -20,11 +20,11 @@ def stages(cells: int) -> None:
 
     from benchmarks.solvers import warm_threads
     from tpdate_dist.cluster.engine import Engine
-    from tpdate_dist.pipeline.align import align
+    from tpdate_dist.pipeline.aligning import align
     from tpdate_dist.pipeline.checks import check_inputs
     from tpdate_dist.pipeline.couple import couple, read_solves
     from tpdate_dist.pipeline.prepare import prepare
-    from tpdate_dist.pipeline.train import train
+    from tpdate_dist.pipeline.train import couple_and_train
     from tpdate_dist.pipeline.workplace import Workplace
     from tpdate_dist.settings import Settings
 
@@ -47,7 +47,7 @@ def stages(cells: int) -> None:
     prepared = measured("prepare", lambda: prepare(place, settings, check_inputs(path, settings)))
     aligned = measured("align", partial(align, place, settings, prepared))
     coupled = measured("couple", partial(couple, place, settings, prepared, aligned))
-    measured("train", partial(train, place, settings, prepared, aligned, coupled))
+    measured("train", partial(couple_and_train, place, settings, prepared, aligned))
     # The same aligned states and weights, in a folder of its own.
     eta, lam = coupled.summary["weights"]["spatial"]
     place = replace(place, root=str(root / "paper"))

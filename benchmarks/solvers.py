@@ -1,22 +1,28 @@
 """Timed solves, after imports and compiled kernels have been loaded."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csr_array
-from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import CORES, Usage, usage
 from benchmarks.tissues import pair_job
 from tpdate_dist.arrays import Floats
 from tpdate_dist.cluster.coupling.pair_job import PairJob
+from tpdate_dist.cluster.coupling.solve import couple_pair
+from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.coupling.result import Convergence
-from tpdate_dist.coupling.solve import Solver, couple
+from tpdate_dist.coupling.solve import couple
+from tpdate_dist.units import Unit
 
 WARM_UP_CELLS = 5000
 
 
-def in_threads(job: PairJob, every: float = 0.5) -> tuple[Usage, Convergence, csr_array]:
+def in_threads(
+    job: PairJob, every: float = 0.5, shards: int = CORES
+) -> tuple[Usage, Convergence, csr_array]:
     with usage(every=every) as used:
-        plan, convergence = couple(job.problem(), job.options, shards=CORES)
+        plan, convergence = couple(job.problem(), job.options, shards=shards)
     return used, convergence, plan
 
 
@@ -24,14 +30,11 @@ def warm_threads(*, paper: bool = False) -> None:
     in_threads(pair_job(WARM_UP_CELLS // 4, paper=paper))
 
 
-def on_actors(workers: list, job: PairJob, every: float = 2.0) -> tuple[Usage, Convergence]:
-    """From the slices in zarr to the plan in zarr, checkpoints included."""
-    from tpdate_dist.cluster.coupling.ray_pool import RayShardPool
-
-    with threadpool_limits(1), usage(every=every) as used:
-        pool = RayShardPool(workers, job, 0)
-        convergence = Solver(job.problem(), job.options, pool, checkpoint=job.save).run()
-        pool.write_plan()
+def on_actors(job: PairJob, every: float = 2.0) -> tuple[Usage, Convergence]:
+    """On a Ray that is running: from the slices to the plan in zarr, the actors' start included."""
+    unit = Unit("couple", "the pair", partial(couple_pair, job), width=CORES, kind="actors")
+    with usage(every=every) as used:
+        (convergence,) = Engine("ray", CORES, embedded=True).run([unit])
     return used, convergence
 
 

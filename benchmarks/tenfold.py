@@ -33,11 +33,10 @@ def solves(solve: Callable[[PairJob], tuple]) -> list[dict[str, Any]]:
 def on_engine(engine: str) -> list[dict[str, Any]]:
     if engine == "local":
         return solves(lambda job: in_threads(job, every=2.0))
-    from tpdate_dist.cluster.coupling.ray_pool import reserve_workers
     from tpdate_dist.cluster.runtime.embedded import embedded_ray
 
-    with embedded_ray(CORES), reserve_workers(CORES) as members:
-        return solves(lambda job: on_actors(members, job))
+    with embedded_ray(CORES):
+        return solves(on_actors)
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from benchmarks.measure import all_pairs_product, median_run, record
 from benchmarks.tissues import tissue_file, weighted
 
 CELLS, REPEATS = 90_000, 3
-CASES = {"default": [], "on Ray": ["--engine", "ray"]}
+CASES = {"default": []} | {f"Ray, {n}": ["--engine", "ray", "--workers", str(n)] for n in (2, 8)}
 
 
 def main() -> None:

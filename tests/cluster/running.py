@@ -7,12 +7,20 @@ from functools import partial
 
 import fsspec
 
+from tpdate_dist.cluster import planner
 from tpdate_dist.cluster.coupling.solve import PairJob, couple_pair
 from tpdate_dist.cluster.planner import Training
 from tpdate_dist.cluster.training.launch import network_units
 from tpdate_dist.progress import ignore
 from tpdate_dist.store import storage
 from tpdate_dist.units import Unit
+
+
+def widen_everything(patch=setattr):
+    """Have the planner give a small pair two actors, and its network two workers."""
+    patch(planner, "shards", lambda pairs, room: [2] * len(pairs))
+    patch(planner.Room, "on_actors", lambda room, shards: room.ray and shards > 1)
+    patch(planner, "training", lambda _, options, *more, **named: Training(2, options))
 
 
 def call_each(engine, function, arguments):

@@ -14,6 +14,7 @@ import pytest
 import yaml
 
 import tpdate_dist as tpd
+from tests.cluster.running import widen_everything
 from tests.processes import free_port
 
 DASHBOARDS = Path(__file__).parents[3] / "dashboards"
@@ -63,7 +64,8 @@ def ask(ray_cluster, tmp_path):
             server.terminate()
 
 
-def test_every_panel_shows_the_fit(ask, tmp_path):
+def test_every_panel_shows_the_fit(ask, tmp_path, monkeypatch):
+    widen_everything(monkeypatch.setattr)
     start = time.time()
     data = tpd.simulate("tissue", cells=1500)
     options = {"features": "X", "hold_out": [0.5], "align": "none", "lam": 0, "steps": 1000}
@@ -88,3 +90,21 @@ def test_every_panel_shows_the_fit(ask, tmp_path):
     assert [title for title, lines in shown.items() if not lines] == []
     assert {line["metric"]["shard"] for line in shown["Edges in each shard"]} >= {"0", "1"}
     assert "train" in {line["metric"]["stage"] for line in shown["Stage"]}
+
+
+def test_concurrent_trials_are_kept_apart(ask, tmp_path):
+    start, data = time.time(), tpd.simulate("tissue", cells=200)
+    options = {"features": "X", "hold_out": [0.5], "align": "none", "steps": 1500, "workers": 2}
+    tpd.sweep(data, out=tmp_path / "s", eta=[10, 20], lam=[0], tracking_uri="none", **options)
+
+    panels = json.loads((DASHBOARDS / "grafana.json").read_text())["panels"]
+    for panel in (p for p in panels if p["title"] in ("Stage", "Frank-Wolfe gap", "Loss")):
+        (target,) = panel["targets"]
+
+        def trials(query=target["expr"].replace("$session", ".*")):  # noqa: B008
+            lines = ask("query_range", query=query, start=start, end=time.time(), step=1)["result"]
+            names = {line["metric"].get("trial") for line in lines} - {None}
+            return names if len(names) > 1 else None
+
+        assert eventually(trials) == {f"eta {eta}, lam 0, seed 0" for eta in (10, 20)}
+        assert "{{trial}}" in target["legendFormat"]

@@ -9,18 +9,22 @@ import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import anndata
 import numpy as np
 import pytest
 
 import tpdate_dist as tpd
 from tests.cluster.pairs import MARK, assert_agree, pair_job
+from tests.cluster.running import couple_pairs
 from tests.cluster.runtime.heads import private_home
 from tests.processes import free_port
-from tpdate_dist.cluster.coupling.solve import couple_pairs
+from tests.same import assert_same
 from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.cluster.runtime.remote import remote_ray
 from tpdate_dist.coupling.result import Convergence
 from tpdate_dist.errors import InputError
+from tpdate_dist.pipeline.run import Run
+from tpdate_dist.pipeline.workplace import read_ran
 from tpdate_dist.store.export import write_anndata
 from tpdate_dist.tuning.folder import read_table
 
@@ -28,7 +32,6 @@ pytestmark = pytest.mark.slow
 
 HERE = Path(__file__).parent
 OPTIONS = {"features": "X", "hold_out": 0.5, "align": "none", "steps": 100, "tracking_uri": "none"}
-OPTIONS["batch_size"] = 1024  # Enough for two workers to share.
 
 DRIVER = """
 import dataclasses, json, pickle, sys, time, types, warnings
@@ -38,10 +41,10 @@ address, code, project, file = sys.argv[1:]
 sys.path[:0] = [code, project]
 from own import Own
 from tests.cluster.pairs import actors, strike_after_checkpoint
-from tpdate_dist.cluster.coupling.solve import couple_pairs
+from tests.cluster.running import call_each, couple_pairs, train_flow
 from tpdate_dist.cluster.engine import check_device, open_engine
 from tpdate_dist.cluster.runtime import capacity
-from tpdate_dist.cluster.training.launch import TrainJob, train_flow
+from tpdate_dist.cluster.training.job import TrainJob
 from tpdate_dist.cluster.tune import run_trials
 from tpdate_dist.errors import InputError
 from tpdate_dist.flow.options import TrainOptions
@@ -65,28 +68,28 @@ parts = [(slice(0, 50), Kinetic(1)), (slice(50, 52), Own(10, 10))]
 job = dataclasses.replace(job, lagrangian=Separated(parts))
 with open_engine(Settings(address=address, workers=2, lagrangian="own:Own"), 10) as engine:
     seen = {
-        "shared": refusal(engine.sharing, "s3://bucket/run", [job.source]),
+        "shared": refusal(engine.sharing, [job.source], ["s3://bucket/run"]),
         # This path means another folder on each node.
-        "private": refusal(engine.sharing, "/proc/self/cwd/run"),
+        "private": refusal(engine.sharing, [], ["/proc/self/cwd/run"]),
         "workers": refusal(open_engine(Settings(workers=3), 10).__enter__),
         "gpu": refusal(check_device, Settings(engine="ray", device="cuda")),
     }
     with warnings.catch_warnings(record=True, action="always") as caught:
-        (solve,) = couple_pairs(engine, [job], strike_after_checkpoint(job, lose_node))
+        (solve,) = couple_pairs(engine, [job], strike_after_checkpoint(job, lose_node), 2)
     seen |= {"solve": solve.to_json(), "warnings": [str(w.message) for w in caught]}
 
     def wait_for_node():
         while capacity.present("CPU") < 2:
             time.sleep(0.1)
 
-    alone = engine.sharing("/proc/self/cwd/run")
+    alone = engine.sharing([], ["/proc/self/cwd/run"])
     print("restore", flush=True)
     again = dataclasses.replace(job, out=job.out + "2")
     training = TrainJob([0, 1], [], [job.out], Kinetic(1), TrainOptions(), "cpu", job.scratch)
     sweep = types.SimpleNamespace(propose=lambda: "trial")
     trials = partial(run_trials, workers=1, check_nodes=alone.check_nodes)
     seen["late"] = [
-        refusal(alone.map, wait_for_node, [()]),
+        refusal(call_each, alone, wait_for_node, [()]),
         refusal(couple_pairs, alone, [again]),
         refusal(train_flow, alone, training),
         refusal(trials, lambda trial: [{}], sweep),
@@ -130,21 +133,23 @@ def nodes(s3):
             process.communicate()
 
 
-def test_a_submitted_job_uses_both_nodes_and_s3_and_agrees_with_one_node(nodes):
+def test_a_submitted_job_uses_both_nodes_and_s3_and_agrees_with_one_node(nodes, tmp_path):
     data = tpd.simulate("tissue", cells=1100)
     write_anndata(data, "s3://bucket/slices.h5ad")
-    job = OPTIONS | {"inputs": "s3://bucket/slices.h5ad", "out": "s3://bucket/job", "workers": 2}
+    job = OPTIONS | {"inputs": "s3://bucket/slices.h5ad", "out": "s3://bucket/job", "workers": 99}
+    job["volume"] = {"step": 0.25, "counts": True, "out": "$out/volume.zarr"}
     job["lagrangian"] = {"name": "own:Own", "eta": 10, "lam": 10}
     nodes.ask("restore")
-    sent = nodes.submit(json.dumps(job))
+    sent = nodes.submit(json.dumps(job), "--workers", "2")
     assert sent.returncode == 0, sent.stdout + sent.stderr
     assert sent.stdout.startswith("tpdate-")
     assert "fused_w2" in sent.stdout
-    hosts = nodes.ask("actors")
-    assert len(hosts["RayTrainWorker"]) == 2
-    assert set(hosts["RayTrainWorker"]) <= set(hosts["ShardActor"])
 
     two = tpd.load("s3://bucket/job")
+    run = Run.load(two.path)
+    assert {read_ran(stage)["nodes"] for stage in (run.prepared, run.evaluation())} == {2}
+    here = two.volume(0.25, tmp_path / "here.zarr", counts=True)
+    assert_same(anndata.read_zarr(f"{two.path}/volume.zarr"), anndata.read_zarr(here))
     one = tpd.fit(data, lagrangian=tpd.lagrangians.Fusion(10, 10), engine="local", **OPTIONS)
     assert two.coupling(0, 1).minimum(one.coupling(0, 1)).sum() > 0.8
     start, *ends = (

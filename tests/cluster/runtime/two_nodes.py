@@ -18,14 +18,6 @@ def add(name, **options):
         return cluster.add_node(num_cpus=1, object_store_memory=100 << 20, **options)
 
 
-def actor_nodes():
-    """For each class of actor, the nodes that have had one."""
-    nodes = {}
-    for actor in cluster.global_state.actor_table(None).values():
-        nodes.setdefault(actor["ActorClassName"], set()).add(actor["Address"]["NodeID"])
-    return {name: sorted(found) for name, found in nodes.items()}
-
-
 def answer(value):
     print(json.dumps(value), flush=True)
 
@@ -49,5 +41,5 @@ if __name__ == "__main__":
             cluster.remove_node(second, allow_graceful=False)
         if request == "restore" and second not in cluster.worker_nodes:
             second = add("second")
-        answer(actor_nodes())
+        answer(request)
     cluster.shutdown()
