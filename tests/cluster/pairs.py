@@ -1,13 +1,14 @@
 """Pairs of simulated slices to couple, and a way to lose an actor in the middle of it."""
 
-import time
+import threading
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import ray
 
-from tests.processes import is_running
+from tests.processes import is_running, wait_until
 from tpdate_dist.cluster.coupling.solve import PairJob
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.data.simulate import simulate
@@ -35,23 +36,27 @@ def actors(name):
     return [a for a in everyone if (a["ActorClassName"], a["State"]) == (name, "ALIVE")]
 
 
+class _Pausing(PairJob):
+    """Marks its first checkpoint's first objective, which only a solve that resumes can hand on."""
+
+    def save(self, start):
+        if Path(f"{self.scratch}-struck").exists():
+            return super().save(start)
+        super().save(replace(start, objectives=np.r_[MARK, start.objectives[1:]]))
+        wait_until(Path(f"{self.scratch}-struck").exists)
+
+
 def strike_after_checkpoint(job, strike):
-    """A progress listener that calls `strike` once, which returns the pid of a doomed actor.
+    """The job, which waits after its first checkpoint for `strike` to doom an actor by its pid."""
 
-    It marks the checkpoint's first objective, which only a solve that resumes can hand on.
-    """
-    struck = []
+    def watch():
+        wait_until(job.saved)
+        pid = strike()
+        wait_until(lambda: not is_running(pid))
+        Path(f"{job.scratch}-struck").touch()
 
-    def listener(update):
-        if struck or not (saved := job.saved()):
-            return
-        job.save(replace(saved, objectives=np.r_[MARK, saved.objectives[1:]]))
-        struck.append(strike())
-        deadline = time.monotonic() + 60
-        while is_running(struck[0]) and time.monotonic() < deadline:
-            time.sleep(0.05)
-
-    return listener
+    threading.Thread(target=watch, daemon=True).start()
+    return _Pausing(**vars(job))
 
 
 def assert_agree(job, solve, reference_job, reference):

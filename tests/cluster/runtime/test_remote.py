@@ -40,6 +40,9 @@ from functools import partial
 address, code, project, file = sys.argv[1:]
 sys.path[:0] = [code, project]
 from own import Own
+import tests.cluster.pairs, tests.processes
+for module in (tests.cluster.pairs, tests.processes):
+    ray.cloudpickle.register_pickle_by_value(module)
 from tests.cluster.pairs import actors, strike_after_checkpoint
 from tests.cluster.running import call_each, couple_pairs, train_flow
 from tpdate_dist.cluster.engine import check_device, open_engine
@@ -75,7 +78,7 @@ with open_engine(Settings(address=address, workers=2, lagrangian="own:Own"), 10)
         "gpu": refusal(check_device, Settings(engine="ray", device="cuda")),
     }
     with warnings.catch_warnings(record=True, action="always") as caught:
-        (solve,) = couple_pairs(engine, [job], strike_after_checkpoint(job, lose_node), 2)
+        (solve,) = couple_pairs(engine, [strike_after_checkpoint(job, lose_node)], shards=2)
     seen |= {"solve": solve.to_json(), "warnings": [str(w.message) for w in caught]}
 
     def wait_for_node():
