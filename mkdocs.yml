@@ -35,6 +35,7 @@ nav:
       - Simulate slices: guides/simulate.md
       - Write a job file: guides/jobs.md
       - Run on a cluster: guides/clusters.md
+      - Start a cluster: guides/starting-a-cluster.md
       - Track runs: guides/tracking.md
       - Resume after a fault: guides/resuming.md
   - Method:
