@@ -28,6 +28,8 @@ def private_home():
             "OMP_NUM_THREADS": "1",
             "RAY_worker_niceness": "0",
         }
+        # Another choice of BLAS's kernels would change the last bits of the results.
+        variables |= {name: own for name, own in os.environ.items() if name.startswith("OPENBLAS")}
         yield Path(folder), variables
 
 
