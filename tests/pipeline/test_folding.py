@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tpdate_dist as tpd
-from tpdate_dist.pipeline.folding import COLLAPSE, fold_warning
+from tpdate_dist.pipeline.folding import COLLAPSE
 from tpdate_dist.tissue.folds import FRACTIONS, folded_share, kept_width
 
 CELLS = np.random.default_rng(0).uniform(-1, 1, (600, 2)) * [2, 1]
@@ -29,18 +29,23 @@ def test_a_mirror_image_is_flat_halfway_and_half_of_one_is_folded():
     assert share == pytest.approx(0.5, abs=0.15)
 
 
-@pytest.mark.filterwarnings("ignore::tpdate_dist.TpdateWarning")
-def test_a_slice_that_lies_the_other_side_up_is_named(quick_fit):
+def test_a_slice_that_lies_the_other_side_up_is_named(quick_fit, tmp_path):
     data = tpd.simulate("development", cells=300)
     first = data[data.obs["time"] == 1].copy()
     second = first.copy()
     second.obsm["spatial"] = first.obsm["spatial"] * [1, -1]
     options = {"times": [0, 1], "align": "none", "eta": 1e-3, "n_pcs": 10, "steps": 200}
-    same, turned = (quick_fit([first, later], **options) for later in (first, second))
-    assert fold_warning(same._run, 0) is None
-    text = fold_warning(turned._run, 0)
-    assert COLLAPSE in text
-    assert "--align mirror" in text
+    quick_fit([first, first], **options)
+    for _ in ("fit", "resume"):
+        with pytest.warns(tpd.TpdateWarning, match=f"{COLLAPSE}.*align='mirror'"):
+            quick_fit([first, second], out=tmp_path, **options)
+
+
+def test_a_plan_takes_tip_to_tip_once_the_bend_is_out(quick_fit):
+    data = tpd.simulate("development", seed=2)
+    options = {"hold_out": 0.5, "label_key": "fate", "steps": 1}
+    bent, plain = (quick_fit(data, align=a, **options).transitions(0, 1) for a in ("keep", "none"))
+    assert np.diag(bent).mean() > np.diag(plain).mean() + 0.04
 
 
 def test_a_stiff_plan_is_no_mirror_image(quick_fit, monkeypatch):

@@ -16,6 +16,7 @@ from tpdate_dist.data.slices import Slices
 from tpdate_dist.errors import warn
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
+from tpdate_dist.pipeline.bending import takes_bend_out, without_bend
 from tpdate_dist.pipeline.participants import Participants
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import Workplace
@@ -69,13 +70,14 @@ def begin_coupling(
         "growth": settings.growth and _GROWTH_ESTIMATE,
     }
     options |= {"eta": "from the signal"} if from_signal else {}
+    options |= {"bend": "taken out"} if (bent := takes_bend_out(settings, prepared)) else {}
     stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
     if stage.finished:
         return Coupling(stage, stage.summary["weights"], {})
     place.progress(Update("couple", 0, 1))
     room = place.engine().room()
     weights = lagrangian.resolve_weights(place, settings, slices, aligned, from_signal=from_signal)
-    return _planned(place, settings, slices, aligned, weights, stage, room)
+    return _planned(place, settings, slices, aligned, weights, stage, room, bent)
 
 
 def warn_of_solves(prepared: Stage, coupled: Stage) -> None:
@@ -114,6 +116,7 @@ def _planned(
     weights: lagrangian.Weights,
     stage: Stage,
     room: planner.Room,
+    bent: bool,
 ) -> Coupling:
     ends, choice = list(pairwise(slices.fitted)), lagrangian.build(settings, weights, slices)
     solves = {
@@ -128,7 +131,7 @@ def _planned(
         if pair not in solves
     }
     widths = dict(zip(sizes, planner.shards(list(sizes.values()), room), strict=True))
-    solve = partial(_solve, settings.without_code(), weights, slices, aligned, stage)
+    solve = partial(_solve, settings.without_code(), weights, slices, aligned, stage, bent)
 
     def unit(pair: int) -> Unit:
         job = PairJob(
@@ -166,6 +169,7 @@ def _solve(
     slices: Slices,
     aligned: Stage,
     stage: Stage,
+    bent: bool,
     job: PairJob,
 ) -> dict[str, Any]:
     """All of one pair: its growth, its plan, and last the record that marks it as done."""
@@ -174,7 +178,7 @@ def _solve(
         mass = _growth(settings, weights, slices, aligned, job.pair, cells)
         storage.write_array(growth_url(stage, job.pair), mass)
         job = replace(job, source_mass=mass)
-    narrowed = cells.narrowed(job)
+    narrowed = cells.narrowed(without_bend(job, slices, settings.seed) if bent else job)
     record = couple_pair(narrowed).to_json()
     cells.widen(narrowed, job.out)
     storage.write_json(_record_url(stage, job.pair), record)

@@ -3,6 +3,7 @@
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.prepare import prepare as write_slices
 from tpdate_dist.data.slices import Slices
+from tpdate_dist.pipeline.bending import BENDS
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
@@ -33,7 +34,7 @@ def prepare(place: Workplace, settings: Settings, inputs: Inputs) -> Stage:
         storage.remove(stage.path())
         url = stage.path("slices")
         write_slices(inputs, settings, url, engine.run, shown.progress, engine.workers)
-    return place.finish(stage, {"inputs": inputs.describe()})
+    return place.finish(stage, {"inputs": inputs.describe(), BENDS: True})
 
 
 def read_slices(prepared: Stage) -> Slices:

@@ -10,11 +10,14 @@ from tpdate_dist.cluster import planner
 from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.cluster.training.job import Learned
 from tpdate_dist.cluster.training.launch import TrainJob, network_units
+from tpdate_dist.errors import warn
 from tpdate_dist.flow.options import SHARED_STEPS, Base, TrainOptions
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.couple import Coupling, begin_coupling, plan_url, warn_of_solves
+from tpdate_dist.pipeline.folding import fold_warning
 from tpdate_dist.pipeline.prepare import read_slices
+from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.settings import BATCH_SIZE, Settings
 from tpdate_dist.store import storage
@@ -41,6 +44,11 @@ def couple_and_train(
     elif coupling.finished:
         (coupled,) = place.run(coupling.finished)
     warn_of_solves(prepared, coupled)
+    # A network of an earlier release has not been looked at yet.
+    if (folds := trained.summary.get("folds")) is None:
+        folds = _folds(place, Run(settings.without_code(), prepared, aligned, coupled, trained))
+    for text in folds:
+        warn(text)
     return coupled, trained
 
 
@@ -122,7 +130,20 @@ def learn(
     units = [*networks[:-1], *plans, written]
     *earlier, loss = place.run(*units)
     recipe = {"steps": plan.options.steps, "batch_size": plan.options.batch_size}
-    return earlier[-1] if plans else coupling.stage, place.finish(stage, {"loss": loss}, **recipe)
+    coupled, summary = earlier[-1] if plans else coupling.stage, {"loss": loss}
+    if kind == "particle":
+        run = Run(settings.without_code(), prepared, aligned, coupled, stage)
+        summary["folds"] = _folds(place, run)
+    return coupled, place.finish(stage, summary, **recipe)
+
+
+def _folds(place: Workplace, run: Run) -> list[str]:
+    """A warning for each interval whose flow folds or flattens the tissue."""
+    units = [
+        Unit("train", "looking for folds", partial(fold_warning, replace(run), pair), weight=0)
+        for pair in range(len(run.slices.fitted) - 1)
+    ]
+    return [text for text in place.run(*units) if text]
 
 
 def _scaled(stage: Stage, workers: int) -> Stage:
