@@ -1,7 +1,7 @@
 # The image of rayjob.yaml, with torch's CPU build. It has not been built. From the project's folder:
-#   docker build -f jobs/kubernetes/Dockerfile -t REGISTRY/tpdate:0.1.0 .
+#   docker build -f jobs/kubernetes/Dockerfile -t REGISTRY/tpdate:0.3.0 .
 # For the GPU pods, build a second one, with the CUDA release that the nodes' driver has:
-#   docker build -f jobs/kubernetes/Dockerfile -t REGISTRY/tpdate:0.1.0-cuda --build-arg TORCH_BACKEND=cu130 .
+#   docker build -f jobs/kubernetes/Dockerfile -t REGISTRY/tpdate:0.3.0-cuda --build-arg TORCH_BACKEND=cu130 .
 FROM python:3.11-slim
 
 # KubeRay's probes call wget.

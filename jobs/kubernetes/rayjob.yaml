@@ -24,7 +24,7 @@ spec:
         spec:
           containers:
             - name: head
-              image: &image registry.example.org/tpdate:0.1.0
+              image: &image registry.example.org/tpdate:0.3.0
               envFrom: &credentials
                 - secretRef: {name: tpdate-storage}
               resources:
@@ -58,7 +58,7 @@ spec:
           spec:
             containers:
               - name: worker
-                image: registry.example.org/tpdate:0.1.0-cuda
+                image: registry.example.org/tpdate:0.3.0-cuda
                 envFrom: *credentials
                 resources:
                   limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: "1"}

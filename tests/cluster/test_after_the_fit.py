@@ -72,3 +72,14 @@ def test_a_ray_address_that_cannot_serve_leaves_the_work_here(embryo_model, monk
     assert "Computing on this machine" in caplog.text
     with pytest.raises(tpd.InputError, match="The Ray address is"):
         embryo_model.predict(10, engine="ray")
+
+
+def test_a_users_own_task_predicts_on_the_cpus_that_it_holds(ray_cluster, embryo_model):
+    import ray
+
+    def task(path):
+        os.environ["RAY_ADDRESS"] = "auto"  # As in every process of a submitted job.
+        return tpd.load(path).predict(10).n_obs
+
+    found = ray.remote(num_cpus=4, max_calls=1)(task).remote(embryo_model.path)
+    assert ray.get(found, timeout=120) == embryo_model.predict(10).n_obs

@@ -5,9 +5,9 @@ Ray is imported only once it has been chosen.
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,7 +26,8 @@ CPU_COUNT = machine.cores()
 DEFAULT_WORKERS = min(CPU_COUNT, 8)
 MOST_WORKERS = 4 * max(os.cpu_count() or 1, 8)  # More are taken for a slip, or for a cluster's.
 
-_kept: ContextVar[ExitStack | None] = ContextVar("ray", default=None)
+# A process has one connection to Ray, which lasts until the last of its users has left.
+_connection, _connecting, _users = ExitStack(), threading.Lock(), 0
 
 
 @dataclass(frozen=True)
@@ -122,14 +123,15 @@ def open_engine(settings: Settings, cells: int) -> Iterator[Engine]:
     from tpdate_dist.cluster.runtime.embedded import embedded_ray, is_embedded
     from tpdate_dist.cluster.runtime.remote import remote_ray
 
-    with ExitStack() as stack:
-        if not ray.is_initialized():
-            address = cluster_address(settings)
-            (_kept.get() or stack).enter_context(
-                remote_ray(address, _users_code(settings))
-                if address
-                else embedded_ray(workers_here(settings.workers))
-            )
+    with keeping_ray():
+        with _connecting:
+            if not ray.is_initialized():
+                address = cluster_address(settings)
+                _connection.enter_context(
+                    remote_ray(address, _users_code(settings))
+                    if address
+                    else embedded_ray(workers_here(settings.workers))
+                )
         workers, embedded = settings.workers or max(capacity.present("CPU"), 1), is_embedded()
         if embedded:
             workers = min(workers, capacity.present("CPU"))
@@ -141,9 +143,24 @@ def open_engine(settings: Settings, cells: int) -> Iterator[Engine]:
 @contextmanager
 def keeping_ray() -> Iterator[None]:
     """A Ray that an engine starts or joins within the block stays for the later ones."""
-    with ExitStack() as stack:
-        stack.callback(_kept.reset, _kept.set(_kept.get() or stack))
+    global _users
+    with _connecting:
+        _users += 1
+    try:
         yield
+    finally:
+        with _connecting:
+            _users -= 1
+            if not _users:
+                _connection.close()
+
+
+def in_ray_worker() -> bool:
+    """Whether this process runs a task or an actor, and so may hold CPUs that units would need."""
+    ray = sys.modules.get("ray")
+    return bool(
+        ray and _ray_is_running() and ray.get_runtime_context().worker.mode == ray.WORKER_MODE
+    )
 
 
 def check_device(settings: Settings) -> None:

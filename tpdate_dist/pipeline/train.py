@@ -46,8 +46,9 @@ def couple_and_train(
     warn_of_solves(prepared, coupled)
     # A network of an earlier release has not been looked at yet.
     if (folds := trained.summary.get("folds")) is None:
-        folds = _folds(place, Run(settings.without_code(), prepared, aligned, coupled, trained))
-    for text in folds:
+        run = Run(settings.without_code(), prepared, aligned, coupled, trained)
+        folds = place.run(*_looks_for_folds(run))
+    for text in filter(None, folds):
         warn(text)
     return coupled, trained
 
@@ -127,23 +128,26 @@ def learn(
     written = Unit(stage.name, "writing the field", write, networks, weight=0)
     # The plans' own record comes before the last network, and so outlives a failure of that.
     plans = [coupling.finished] if coupling.finished else []
-    units = [*networks[:-1], *plans, written]
-    *earlier, loss = place.run(*units)
+    # Only the field is read, which does not need the plans' record.
+    run = Run(settings.without_code(), prepared, aligned, coupling.stage, stage)
+    looks = _looks_for_folds(run, written) if kind == "particle" else []
+    found = place.run(*networks[:-1], *plans, written, *looks)[len(networks) - 1 :]
+    coupled = found.pop(0) if plans else coupling.stage
+    summary = {"loss": found[0]} | ({"folds": list(filter(None, found[1:]))} if looks else {})
     recipe = {"steps": plan.options.steps, "batch_size": plan.options.batch_size}
-    coupled, summary = earlier[-1] if plans else coupling.stage, {"loss": loss}
-    if kind == "particle":
-        run = Run(settings.without_code(), prepared, aligned, coupled, stage)
-        summary["folds"] = _folds(place, run)
     return coupled, place.finish(stage, summary, **recipe)
 
 
-def _folds(place: Workplace, run: Run) -> list[str]:
-    """A warning for each interval whose flow folds or flattens the tissue."""
-    units = [
-        Unit("train", "looking for folds", partial(fold_warning, replace(run), pair), weight=0)
+def _looks_for_folds(run: Run, *after: Unit) -> list[Unit]:
+    """Each gives a warning if its interval's flow folds or flattens the tissue."""
+    return [
+        Unit("train", "looking for folds", partial(_fold, run, pair), after, weight=0)
         for pair in range(len(run.slices.fitted) - 1)
     ]
-    return [text for text in place.run(*units) if text]
+
+
+def _fold(run: Run, pair: int, *_: Any) -> str | None:
+    return fold_warning(run, pair)
 
 
 def _scaled(stage: Stage, workers: int) -> Stage:

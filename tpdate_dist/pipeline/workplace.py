@@ -10,7 +10,7 @@ from functools import cache
 from itertools import accumulate
 from typing import Any
 
-from tpdate_dist.cluster.engine import Engine, choose_engine, open_engine
+from tpdate_dist.cluster.engine import Engine, choose_engine, in_ray_worker, open_engine
 from tpdate_dist.cluster.executor import Ran
 from tpdate_dist.cluster.runtime.gauges import publishing
 from tpdate_dist.errors import InputError, TpdateError
@@ -79,8 +79,12 @@ def open_workplace(
     """With progress bars, and an engine for slices of `cells` that starts only if there is work.
 
     Every node must see what the work `reads` and the folders that it `writes`. Work that can be
-    done `anywhere` stays here if a cluster that only RAY_ADDRESS names cannot do it.
+    done `anywhere` stays here if a cluster that only RAY_ADDRESS names cannot do it, or if this is
+    itself a worker of that cluster.
     """
+    asked = not anywhere or settings.address or settings.engine != "auto" or settings.workers
+    if not asked and in_ray_worker():
+        settings = replace(settings, engine="local")
     with ExitStack() as stack:
 
         @cache
@@ -88,8 +92,7 @@ def open_workplace(
             try:
                 return stack.enter_context(open_engine(settings, cells)).sharing(reads, writes)
             except InputError as error:
-                asked = settings.address or settings.engine != "auto" or settings.workers
-                if asked or not anywhere or choose_engine(settings, 0) != "ray":
+                if asked or choose_engine(settings, 0) != "ray":
                     raise
                 logging.getLogger("tpdate_dist").warning(
                     "Computing on this machine, and not on the cluster of RAY_ADDRESS. %s", error
