@@ -1,4 +1,4 @@
-"""`python -m benchmarks.trace FILE COMMAND...` runs a command on Ray, and notes what each unit took.
+"""`python -m benchmarks.trace FILE COMMAND...` notes what each unit of a command on Ray took.
 
 `calculate` then schedules those units on any number of CPUs.
 """

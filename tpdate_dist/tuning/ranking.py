@@ -56,7 +56,7 @@ def rank(
     rows = [_row(group, options) for group in groups.values()]
     merits = [merit(r[options.objective], r["variance_ratio"], options.min_variance) for r in rows]
     folded = [COLLAPSE in row["note"] and row["status"] == "finished" for row in rows]
-    rows = [rows[index] for index in np.lexsort((merits, folded, np.isnan(merits)))]
+    rows = [rows[index] for index in np.lexsort(np.array([merits, folded, np.isnan(merits)]))]
     if COLLAPSE in (best := rows[0])["note"]:
         raise TpdateError(f"Every setting of the sweep folds the tissue. {best['note']}")
     best["best"] = True
