@@ -1,4 +1,4 @@
-"""Every real series, with slices held out in turn: discrepancy, realism and uncertainty.
+"""Every real series, with slices held out in turn: discrepancy, coherence, realism and uncertainty.
 
 It writes two tables of docs/results.md. The same command again resumes.
 """
@@ -14,11 +14,12 @@ from benchmarks.measure import WORK, record
 from benchmarks.reproduce.page import fill, markdown
 from benchmarks.series import Series, all_series
 from tpdate_dist.arrays import Floats
-from tpdate_dist.evaluation.candidates import candidate
+from tpdate_dist.evaluation.candidates import Candidate, candidate
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.score import cloud, held_out_cases
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import locate
+from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.prediction.uncertainty import uncertainty
 from tpdate_dist.settings import Settings
 from tpdate_dist.tissue.disagreement import NEIGHBOURS
@@ -26,7 +27,7 @@ from tpdate_dist.tissue.neighbours import local_mean
 from tpdate_dist.tuning.compare import Design, compare
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "results.md"
-OTHERS = ("ot-cfm", "pooled", "copy-earlier", "copy-later")
+OTHERS = ("no texture", "ot-cfm", "pooled", "copy-earlier", "copy-later")
 Row = dict[str, Any]
 
 
@@ -47,12 +48,15 @@ def scored(series: Series, hold_out: tuple[float, ...]) -> Iterator[Row]:
     run, linear = compare(
         series.inputs, str(WORK / "held_out" / series.name), settings, design
     ).runs
-    for case in held_out_cases(run, ["tpdate", *OTHERS[1:]]):
+    for case in held_out_cases(run, ["tpdate", *OTHERS[2:]]):
         moment = locate(run.slices, case.held_out.time)
         guesses = case.candidates | {"ot-cfm": candidate(linear, moment, "ot-cfm")}
+        origins, even = zip(*draw(run, moment, texture=False), strict=True)
+        guesses["no texture"] = Candidate(np.vstack(even), list(origins))
         truth = HeldOutExpression(run, case.held_out, case.truth, case.rows)
         (own, realism), states = truth.score(guesses["tpdate"]), guesses["tpdate"].states
-        others = {name: truth.score(guesses[name])[0] for name in OTHERS}
+        scores = {name: truth.score(guesses[name]) for name in OTHERS}
+        others = {name: found for name, (found, _) in scores.items()}
         ranks = spearmanr(uncertainty(run, moment, states), local_error(run, states, case.truth))
         yield record(
             "held_out",
@@ -61,23 +65,28 @@ def scored(series: Series, hold_out: tuple[float, ...]) -> Iterator[Row]:
             tpdate=own.interval(),
             **{name: found.interval() for name, found in others.items()},
             leads={name: found.minus(own) for name, found in others.items()},
+            coherences={"tpdate": realism.pop("coherence")}
+            | {name: more["coherence"] for name, (_, more) in scores.items()},
             **realism,
             spearman=float(ranks.statistic),
         )
 
 
 def discrepancies(rows: list[Row]) -> str:
-    """In thousandths. Bold is worse than TP-DATE beyond noise, and italic is better."""
+    """The discrepancy in thousandths, and the coherence. Bold is worse than TP-DATE beyond noise."""
 
     def entry(row: Row, name: str) -> str:
         lead = row["leads"].get(name)
         mark = "" if lead is None or not lead.clear else "**" if lead.mean > 0 else "*"
-        return f"{mark}{1000 * row[name].mean:.0f} ± {1000 * row[name].margin:.0f}{mark}"
+        coherence = f"{row['coherences'][name]:.2f}".replace("nan", "none")
+        return f"{mark}{1000 * row[name].mean:.0f}{mark}, {coherence}"
 
     names = ("tpdate", *OTHERS)
     lines = [[row["slice"], *(entry(row, name) for name in names)] for row in rows]
     ratios = [gmean([row[name].mean / row["pooled"].mean for row in rows]) for name in names]
-    lines.append(["Geometric mean, over `pooled`", *(f"{ratio:.2f}" for ratio in ratios)])
+    lines.append(["Discrepancy over `pooled`, geometric mean", *(f"{r:.2f}" for r in ratios)])
+    medians = [np.nanmedian([row["coherences"][name] for row in rows]) for name in names]
+    lines.append(["Coherence, median", *(f"{median:.2f}" for median in medians)])
     return markdown(["Held-out slice", *names], lines)
 
 

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+import anndata
+import numpy as np
+
 from benchmarks.real_data import required
 
 
@@ -12,7 +15,7 @@ class Series:
 
     name: str
     unit: str
-    inputs: list[str]
+    inputs: Any
     options: dict[str, Any]
     folds: list[tuple[float, ...]]
 
@@ -30,14 +33,17 @@ def all_series() -> list[Series]:
     )
     breast = {"coordinates": places, "times": [1, 2, 3, 4], "axis": "depth", "align": "rigid"}
     nuclei = {"features": "X", "spatial_key": "spatial3d"}
-    starmap, axolotl, worm = (
-        [str(required(name))]
-        for name in ("starmap/volume.h5ad", "axolotl/sections.h5ad", "worm/embryo.h5ad")
-    )
+    names = ["starmap/volume", "hypothalamus/sections", "axolotl/sections", "worm/embryo"]
+    starmap, hypothalamus, axolotl, worm = ([str(required(f"{name}.h5ad"))] for name in names)
+    classes = {"features": "X", "axis": "depth", "align": "rigid"}
+    reporters = anndata.read_h5ad(required("worm_reporters/embryo.h5ad"))
+    reporters.X = np.log1p(reporters.X / 1000)  # Fluorescence, as features.
     return [
         merfish(),
         Series("STARmap", "µm", starmap, {"axis": "depth"}, [(20, 40, 60, 80)]),
         Series("Breast", "", counts, breast, [(2,), (3,)]),
+        Series("Hypothalamus", "mm", hypothalamus, classes, [(-0.19, -0.04, 0.11)]),
         Series("Axolotl", "days", axolotl, {"features": "X", "align": "mirror"}, [(5, 15), (10,)]),
         Series("Worm", "min", worm, nuclei, [(103.5, 133.5, 163.5, 193.5)]),
+        Series("Reporters", "frames", reporters, nuclei, [(90, 110, 130, 150)]),
     ]

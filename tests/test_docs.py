@@ -1,4 +1,5 @@
 import html
+import os
 import re
 import shlex
 import subprocess
@@ -25,7 +26,9 @@ def run_examples(page):
     """Run the page's `tpdate` commands and Python blocks in order, and return the variables."""
     variables = {}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
-        if language == "python":
+        if "import squidpy" in code:
+            variables["for_squidpy"] = code
+        elif language == "python":
             exec(code, variables)
         for line in code.splitlines():
             if line.startswith("tpdate "):
@@ -121,3 +124,7 @@ def test_the_worked_example(shared_data, tmp_path, monkeypatch):
     scores = variables["scores"].set_index("method")["discrepancy"]
     assert scores["tpdate"] < min(scores["copy-earlier"], scores["copy-later"])
     assert anndata.read_h5ad("volume.h5ad").obs["slice_id"].nunique() == 11
+    # squidpy holds Dask back, so it has an environment of its own.
+    if python := os.environ.get("TPDATE_SQUIDPY"):
+        subprocess.run([python, "-I", "-c", variables["for_squidpy"]], check=True)
+        assert Path("example-neighbours.png").is_file()
