@@ -7,8 +7,8 @@ cells move as little as they can while C reaches the measured slices' C*:
     minimise Σ_i ‖place of cell i − its own place‖²   subject to   C ⪰ C*.
 
 That is solved by ascent on the multiplier M ⪰ 0. Each round adds the shortfall C* − C to M, and
-then makes every swap of two neighbours that gains more in ⟨M, C⟩ than it costs in distance. A mix
-that lacks nothing is left as it is.
+then makes every swap of two neighbours that gains more in ⟨M, C⟩ than it costs in distance. It stops
+once the trace of C, and so Moran's I, is reached. A mix that lacks nothing is left as it is.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.tissue.neighbours import RING, averaging, nearest_others
 
 # These mend most of the shortfall. More of either mends little more, and moves more cells.
-ROUNDS, RATE = 20, 14.0
+ROUNDS, RATE = 20, 10.0
 
 
 def links(positions: Floats) -> csr_array:
@@ -55,17 +55,20 @@ def arrange(features: Floats, positions: Floats, wanted: Floats) -> Ints:
     link = links(positions)
     ends = link.tocoo()
     spacing = np.median(np.linalg.norm(positions[ends.row] - positions[ends.col], axis=1)) or 1.0
-    # A component counts by its Moran's I, so that cells are not moved for noise. It is also taken
-    # halfway to whitening, so that a rare type's component is not lost beside the first.
+    # A component counts more for a high Moran's I, so that cells are not moved for noise. It is
+    # also taken halfway to whitening, so that a rare type's component is not lost beside the first.
     variances = features.var(axis=0) + 1e-6
-    scale = np.sqrt(np.clip(np.diag(wanted) / variances, 0.01, 1) / np.sqrt(variances))
+    scale = np.sqrt(np.clip(np.diag(wanted) / variances, 0.01, 1) / variances) ** 0.5
     scale = (scale / np.sqrt((variances * scale**2).max())).astype(np.float32)
     x = ((features - features.mean(axis=0)) * scale).astype(np.float32)
     s = ((positions - positions.mean(axis=0)) / spacing).astype(np.float32)
     wanted, means = wanted * np.outer(scale, scale), link @ x
     multiplier, graph = np.zeros_like(wanted), (link.indptr, link.indices, link.data)
     for _ in range(ROUNDS):
-        values, axes = np.linalg.eigh(multiplier + RATE * (wanted - x[cells].T @ means / len(x)))
+        shortfall = wanted - x[cells].T @ means / len(x)
+        if np.diag(shortfall) @ scale**-2 <= 0:
+            break
+        values, axes = np.linalg.eigh(multiplier + RATE * shortfall)
         multiplier = axes * np.maximum(values, 0) @ axes.T
         _swap(x, x @ multiplier.astype(np.float32), s, *graph, means, cells)
     return cells
