@@ -73,7 +73,7 @@ def scored(series: Series, hold_out: tuple[float, ...]) -> Iterator[Row]:
 
 
 def discrepancies(rows: list[Row]) -> str:
-    """The discrepancy in thousandths, and the coherence. Bold is worse than TP-DATE beyond noise."""
+    """Discrepancy in thousandths, and coherence. Bold is worse than TP-DATE beyond noise."""
 
     def entry(row: Row, name: str) -> str:
         lead = row["leads"].get(name)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from tpdate_dist.arrays import Floats
 from tpdate_dist.cluster.coupling.pair_job import PairJob
 from tpdate_dist.data.slices import Slices
+from tpdate_dist.metrics.transport import transport
 from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage
@@ -17,10 +18,13 @@ from tpdate_dist.tissue.alignment.pair import Method, refined
 from tpdate_dist.tissue.alignment.patches import normalise
 from tpdate_dist.tissue.alignment.planes import depth_axis
 from tpdate_dist.tissue.alignment.transform import Transform
+from tpdate_dist.tissue.groups import draw
 
 # In the summary of slices that were prepared since plans are solved this way. A folder without it
 # goes on as it began, so that all the plans of a sweep or a comparison are of one kind.
 BENDS = "bends"
+# Shapes are compared by W₂ between so many cells of each, which varies by this factor by chance.
+_CELLS, _NOISE = 1000, 1.25
 
 
 def takes_bend_out(settings: Settings, prepared: Stage) -> bool:
@@ -31,7 +35,7 @@ def takes_bend_out(settings: Settings, prepared: Stage) -> bool:
 
 
 def without_bend(job: PairJob, slices: Slices, seed: int) -> PairJob:
-    """The job with its later slice warped onto the earlier, if the evidence is decisive."""
+    """The job with its later slice warped onto the earlier, where the evidence calls for it."""
     source, target = storage.read_array(job.source), storage.read_array(job.target)
     features, spatial = slices.modalities["features"], slices.modalities["spatial"]
     depth = depth_axis(own[:, spatial] for own in (source, target))
@@ -50,4 +54,9 @@ def _warp(*ends: tuple[Floats, Floats], seed: int) -> Transform | None:
     if not pair.drawable:
         return None
     pose = refined(pair, Transform.identity(pair.dim), Method("rigid", deform="warp", seed=seed))
-    return pair.transform(pose) if pose.warps else None
+    if not pose.warps:
+        return None
+    # A warp that follows the pattern alone squeezes the tissue unevenly, which a plan must undo.
+    own, other = (c.positions[draw(len(c.positions), _CELLS, seed)] for c in (moving, fixed))
+    before, after = (transport(cells, other).distance for cells in (own, pose.apply(own)))
+    return pair.transform(pose) if after < _NOISE * before else None

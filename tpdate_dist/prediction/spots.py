@@ -44,6 +44,7 @@ class Spots:
 def places(run: Run, moment: Moment, carried: list[Floats]) -> tuple[Floats, float] | None:
     """The nodes that the tissue covers at the moment, and their pitch, if both slices are spots.
 
+    They are those that lie deepest inside both slices, up to an area between the two slices'.
     `carried` has the positions that the spots of either slice have then, in the plane.
     """
     if (found := _between(run, moment)) is None:
@@ -51,8 +52,10 @@ def places(run: Run, moment: Moment, carried: list[Floats]) -> tuple[Floats, flo
     lattice, ends = found
     nodes = lattice.places(lattice.around(np.vstack(carried)))
     first, second = (e.outline.depth(nodes, s) for e, s in zip(ends, carried, strict=True))
-    inside = (1 - moment.fraction) * first + moment.fraction * second
-    return nodes[inside >= min(inside.max(), 0)], lattice.pitch
+    weights = np.array([1 - moment.fraction, moment.fraction])
+    area = weights @ [len(end.outline.nodes) * end.lattice.pitch**2 for end in ends]
+    deepest = np.argsort(-weights @ [first, second], kind="stable")
+    return nodes[np.sort(deepest[: round(area / lattice.pitch**2)])], lattice.pitch
 
 
 def grid(run: Run, moment: Moment, states: Floats) -> Ints | None:

@@ -7,8 +7,8 @@ cells move as little as they can while C reaches the measured slices' C*:
     minimise Σ_i ‖place of cell i − its own place‖²   subject to   C ⪰ C*.
 
 That is solved by ascent on the multiplier M ⪰ 0. Each round adds the shortfall C* − C to M, and
-then makes every swap of two neighbours that gains more in ⟨M, C⟩ than it costs in distance. It stops
-once the trace of C, and so Moran's I, is reached. A mix that lacks nothing is left as it is.
+then makes every swap of two neighbours that gains more in ⟨M, C⟩ than it costs in distance. It
+stops once C has the trace of C*, and so its Moran's I. A mix that lacks nothing is left as it is.
 """
 
 import numpy as np
