@@ -22,7 +22,7 @@ from tpdate_dist.cluster import planner
 from tpdate_dist.errors import InputError
 from tpdate_dist.pipeline.products import detached, make, section_memory
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.workplace import READ_ONLY, Workplace
+from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
 from tpdate_dist.prediction.predict import Contents, checked_moments, predict, streamed
 from tpdate_dist.progress import Update
 from tpdate_dist.settings import Settings
@@ -92,17 +92,18 @@ class Sections:
             )
         held = False
         try:
-            with lock.writing(self.scratch):
+            with explaining_write_errors(self.scratch), lock.writing(self.scratch):
                 held = True
                 for name in names:
                     if storage.join(self.scratch, name) != self.folder:
                         storage.remove(storage.join(self.scratch, name))
                 yield self._unit(place.engine().room())
-        except OSError as error:
-            if held or (error.errno not in READ_ONLY and not isinstance(error, _IN_THE_WAY)):
+        except (FileExistsError, InputError) as error:
+            if held or isinstance(error, lock.Busy):
                 raise
+            cause = error.__cause__ or error
             raise InputError(
-                f"{self.out} cannot be written ({error}). Give another place."
+                f"{self.out} cannot be written ({cause}). Give another place."
             ) from None
         finally:
             with suppress(OSError):
@@ -185,9 +186,6 @@ class Sections:
     def _end(self, cells: int) -> int:
         storage.remove(self.folder)
         return cells
-
-
-_IN_THE_WAY = (FileExistsError, NotADirectoryError)
 
 
 def predict_whole(

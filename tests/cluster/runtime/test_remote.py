@@ -16,8 +16,8 @@ import pytest
 import tpdate_dist as tpd
 from tests.cluster.pairs import MARK, assert_agree, pair_job
 from tests.cluster.running import couple_pairs
-from tests.cluster.runtime.heads import private_home
-from tests.processes import free_port
+from tests.cluster.runtime.heads import for_driver, private_home
+from tests.processes import free_port, wait_until
 from tests.same import assert_same
 from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.cluster.runtime.remote import remote_ray
@@ -249,3 +249,33 @@ def test_a_wrong_address_is_refused_at_once(scheme, message):
         address = f"{scheme}127.0.0.1:{reserved.getsockname()[1]}"
         with pytest.raises(InputError, match=message), remote_ray(address):
             pass
+
+
+@pytest.mark.parametrize("victim", ["node", "driver"])
+def test_a_volume_outlives_a_node_and_resumes_after_its_driver(nodes, fit_tissue, tmp_path, victim):
+    nodes.ask("restore")
+    model, out = fit_tissue(out=tmp_path / "run"), tmp_path / "volume.zarr"
+    words = ["volume", model.path, "--step", "0.01", "--out", out, "--address", nodes.address]
+    command = [sys.executable, "-m", "tpdate_dist", *words]
+
+    def pieces():
+        return {file: file.stat().st_mtime_ns for file in tmp_path.glob("*.partial/*/*.json")}
+
+    with subprocess.Popen(command, env=for_driver(nodes.env), stderr=subprocess.PIPE) as driver:
+        # Each node has a half of the sections.
+        wait_until(lambda: {"0.json", "51.json"} <= {file.name for file in pieces()})
+        if victim == "node":
+            nodes.ask("remove")
+            assert b"A worker died" in driver.stderr.read()
+            assert driver.wait() == 0
+        else:
+            driver.kill()
+    if victim == "driver":
+        kept = pieces()
+        assert not out.exists()
+        with subprocess.Popen(command, env=for_driver(nodes.env)) as driver:
+            wait_until(lambda: len(pieces()) > len(kept) + 10)
+            assert kept.items() <= pieces().items()
+        assert driver.returncode == 0
+    here = model.volume(0.01, tmp_path / "here.zarr")
+    assert_same(anndata.read_zarr(out), anndata.read_zarr(here))

@@ -16,7 +16,7 @@ from tpdate_dist.cluster.runtime.session import WORKER_VARIABLES, session
 from tpdate_dist.errors import InputError, TpdateError
 
 _LABEL = "tpdate-embedded"
-# Workers read their data from storage, so only small results pass through the object store.
+# Workers read their data from storage. What passes between units spills to disk beyond this.
 _OBJECT_STORE_BYTES = 512 << 20
 _ATTEMPTS = 3
 
