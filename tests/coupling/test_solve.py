@@ -180,7 +180,8 @@ def test_strong_interaction_ends_where_the_exact_gradient_has_a_small_gap(fused,
 
 
 def test_an_unfinished_solve_says_what_to_change(fused):
-    rng = np.random.default_rng(0)
+    # Seed 0 gives a mirror image, for which the search for an upright start solves it already.
+    rng = np.random.default_rng(1)
     problem = fused(rng.normal(size=(60, 3)), rng.normal(size=(60, 3)), 0.01, 16.0)
     plan, convergence = couple(problem, SolverOptions(rounds=1))
     assert_marginals(plan, problem)

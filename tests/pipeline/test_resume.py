@@ -62,7 +62,8 @@ def test_held_out_values_change_nothing_that_is_fitted(quick_fit, embryo):
     other.X[held] = np.random.default_rng(1).poisson(np.arange(1, 21) * 9, (held.sum(), 20))
     other.obsm["spatial"][held] *= -3
     options = {"time_key": "stage", "hold_out": ["E10.5"], "n_genes": 12, "n_pcs": 5}
-    models = [quick_fit(adata, **options) for adata in (embryo, other)]
+    with pytest.warns(tpd.TpdateWarning, match="units seem to differ"):
+        models = [quick_fit(adata, **options) for adata in (embryo, other)]
     first, second = (Run.load(model.path) for model in models)
     assert first.aligned.summary == second.aligned.summary
     assert first.coupled.summary == second.coupled.summary

@@ -82,7 +82,9 @@ def test_the_page_draws_what_the_model_predicts(browser, awkward_report, awkward
     np.testing.assert_allclose(np.array(values, float), scores["discrepancy"], rtol=5e-3)
     ends = np.array([text.split(" to ") for text in intervals], float)
     np.testing.assert_allclose(ends, scores[["discrepancy_low", "discrepancy_high"]], rtol=0.05)
-    for number, name in ((2, "zeros"), (3, "variance_kept")):
+    values = [float(text) for text, _ in score_row(page, 2)]
+    np.testing.assert_allclose(values, scores["coherence"], rtol=5e-3)
+    for number, name in ((3, "zeros"), (4, "variance_kept")):
         assert [text for text, _ in score_row(page, number)] == [f"{x:.0%}" for x in scores[name]]
     assert page.text("#verdict li") == page.text("#scores .verdict li") == scores.attrs["verdict"]
     assert not re.search(r"[a-z]_[a-z]|copy-|undefined", page.text("#scores")[0])
