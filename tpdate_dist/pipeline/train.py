@@ -1,5 +1,6 @@
 """Stage 4: the velocity field. Each interval's network is trained as soon as its plan is done."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -160,10 +161,14 @@ def _with_gpus(engine: Engine, room: planner.Room, device: str, networks: int) -
         return replace(room, gpus=0)
     from tpdate_dist.cluster.runtime import capacity
 
-    if device == "cuda":
-        capacity.require_gpu()
-        return replace(room, gpus=capacity.up_to(min(engine.workers, networks), "GPU"))
-    return room
+    if device != "cuda":
+        return room
+    capacity.require_gpu()
+    asked = min(engine.workers, networks) if engine.explicit else 1
+    if (found := capacity.up_to(asked, "GPU")) < asked:
+        note = "Training on %d workers, not %d: there are no more GPUs."
+        logging.getLogger("tpdate_dist").info(note, found, asked)
+    return replace(room, gpus=capacity.present("GPU"))
 
 
 def _write(stage: Stage, arrays: Mapping[str, Floats], *networks: Learned) -> float:

@@ -95,6 +95,7 @@ def test_every_panel_shows_the_fit(ask, tmp_path, monkeypatch):
 def test_concurrent_trials_are_kept_apart(ask, tmp_path):
     start, data = time.time(), tpd.simulate("tissue", cells=200)
     options = {"features": "X", "hold_out": [0.5], "align": "none", "steps": 1500, "workers": 2}
+    options["min_variance"] = 0
     tpd.sweep(data, out=tmp_path / "s", eta=[10, 20], lam=[0], tracking_uri="none", **options)
 
     panels = json.loads((DASHBOARDS / "grafana.json").read_text())["panels"]
