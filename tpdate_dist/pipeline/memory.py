@@ -22,10 +22,11 @@ from tpdate_dist.pipeline.train import network_memory, train_options
 from tpdate_dist.settings import Settings
 from tpdate_dist.tissue.alignment.series import in_sequence
 
-# Processes with their libraries loaded: the driver with MLflow's recorder, Ray's own, a worker that
-# has loaded torch, and a shard's actor.
-_DRIVER_BYTES, _RAY_BYTES, _WORKER_BYTES, _ACTOR_BYTES = 0.45e9, 0.35e9, 0.35e9, 0.25e9
-_INPUT_BYTES_A_CELL = 250  # The driver holds every cell's name, position and row of obs.
+# Processes with their libraries loaded: the driver with MLflow's recorder, Ray's own, a worker with
+# what it keeps between units, and a shard's actor. Threads add only their libraries to the driver.
+_DRIVER_BYTES, _RAY_BYTES, _WORKER_BYTES, _ACTOR_BYTES = 0.55e9, 0.35e9, 0.7e9, 0.25e9
+_THREADS_BYTES = 0.2e9
+_INPUT_BYTES_A_CELL = 200  # The driver holds every cell's name, position and row of obs.
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Forecast:
     def one_node(self) -> float:
         """The peak bytes if the driver and all the CPUs are on one machine."""
         busy = max(own.at_once * own.width for own in self.stages)
-        processes = _RAY_BYTES + busy * _WORKER_BYTES if self.ray else _WORKER_BYTES
+        processes = _RAY_BYTES + busy * _WORKER_BYTES if self.ray else _THREADS_BYTES
         return self.driver + processes + max(own.at_once * own.memory for own in self.stages)
 
 
