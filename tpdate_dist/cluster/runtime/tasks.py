@@ -75,6 +75,11 @@ class Tasks:
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _next_note: float = field(default_factory=lambda: time.monotonic() + _FIRST_NOTE_SECONDS)
 
+    def __post_init__(self) -> None:
+        # A task whose worker is slow to start holds its CPU already, and is not waiting for one.
+        if capacity.free("CPU"):
+            self._next_note += _NOTE_SECONDS
+
     def limits(self) -> tuple[int, float]:
         return self.cpus or max(capacity.present("CPU"), 1), math.inf
 
