@@ -1,3 +1,5 @@
+import gc
+import weakref
 from functools import partial
 
 import numpy as np
@@ -224,3 +226,15 @@ def test_a_plan_between_like_grids_is_proved_though_the_gradient_errs():
     assert convergence.gradient_error > 20 * SolverOptions().tolerance
     assert convergence.converged
     np.testing.assert_allclose(plan.diagonal(), 1 / len(grid))
+
+
+def test_a_solve_leaves_its_shards_to_no_garbage_collector(tissue):
+    """A long series would hold those of many pairs."""
+    pool = ThreadShardPool(partial(SparseShard, tissue[0]), 1)
+    gc.disable()
+    try:
+        Solver(tissue[0], SolverOptions(), pool).run()
+        held, pool = weakref.ref(pool), None
+        assert held() is None
+    finally:
+        gc.enable()

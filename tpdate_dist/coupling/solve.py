@@ -1,5 +1,6 @@
 """The multiscale solve: from a small dense problem, level by level, to the plan of all cells."""
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -143,9 +144,11 @@ class Solver:
         def after_pass(solved: SinkhornPass) -> None:
             self._after_pass(solved)
             if self.checkpoint and pool is self.pool and not solved.blocked:
-                self.checkpoint(self._warm_start(program, program.epsilon, index, index))
+                self.checkpoint(self._warm_start(own, own.epsilon, index, index))
 
         program = SparseProgram(self.problem, level, self._grid, pool, options, after_pass, stiff)
+        # A cycle would keep the shards of every pair of a series until the garbage is collected.
+        own = weakref.proxy(program)
         program.enter(start, self._levels[start.solved])
         return program, self._descend(program, level.shape[0], options)
 
