@@ -28,12 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**flags.given_options(args))
 
-    from tpdate_dist.cluster.engine import starting_early
+    from tpdate_dist.pipeline.fit import fit
+    from tpdate_dist.store import storage
 
-    with chatter_to_stderr(), starting_early(settings, "tpdate_dist.pipeline.fit"):
-        from tpdate_dist.pipeline.fit import fit
-        from tpdate_dist.store import storage
-
+    with chatter_to_stderr():
         fitted = fit(args.inputs, storage.absolute(args.out), settings)
     (print_json if args.json else print_summary)(summarise(fitted))
 

@@ -155,22 +155,6 @@ def keeping_ray() -> Iterator[None]:
                 _connection.close()
 
 
-@contextmanager
-def starting_early(settings: Settings, module: str) -> Iterator[None]:
-    """Start the embedded Ray that the settings ask for, and have its workers import `module`.
-
-    They do so while the caller imports it too, and checks its input. A cluster is left alone
-    until that has passed, as it may add nodes for the job.
-    """
-    with keeping_ray():
-        if settings.engine == "ray" and not cluster_address(settings) and not _ray_is_running():
-            with open_engine(settings, 0) as engine:
-                from tpdate_dist.cluster.runtime.tasks import preload
-
-                preload(module, engine.workers)
-        yield
-
-
 def in_ray_worker() -> bool:
     """Whether this process runs a task or an actor, and so may hold CPUs that units would need."""
     ray = sys.modules.get("ray")

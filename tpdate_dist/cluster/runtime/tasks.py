@@ -3,7 +3,6 @@
 Ray chooses the node, and makes a task wait while other jobs hold the CPUs or the memory.
 """
 
-import importlib
 import logging
 import math
 import threading
@@ -49,18 +48,6 @@ def plain_errors() -> Iterator[None]:
         if isinstance(error.cause, TpdateError | OSError | PeerLostError):
             raise error.cause from None
         raise
-
-
-def preload(module: str, workers: int) -> None:
-    """Have so many workers import a module, without waiting for them."""
-
-    def load() -> None:
-        # The unit that needs it will report a failure.
-        with suppress(Exception):
-            importlib.import_module(module)
-
-    for _ in range(workers):
-        ray.remote(load).remote()
 
 
 @dataclass
