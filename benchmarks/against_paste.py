@@ -19,11 +19,11 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 
 from benchmarks.measure import WORK, record
-from tpdate_dist.arrays import Floats
-from tpdate_dist.tissue.alignment.pair import Method
-from tpdate_dist.tissue.alignment.series import align_slices
-from tpdate_dist.tissue.groups import draw
-from tpdate_dist.tissue.rigid import procrustes
+from tpdate_dist.alignment.pair import Method
+from tpdate_dist.alignment.rigid import procrustes
+from tpdate_dist.alignment.series import align_slices
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.groups import draw
 
 Section = tuple[Floats, Floats]  # counts, and positions in widths of the tissue
 TURN = Rotation.from_euler("z", 50, degrees=True).as_matrix()[:2, :2]

@@ -10,12 +10,12 @@ from scipy.sparse import csr_array
 from benchmarks.measure import Usage, record, usage
 from benchmarks.solvers import figures, in_threads, kinetic_cost, warm_threads
 from benchmarks.tissues import FEATURES, POSITIONS, pair_job, weighted, weights
-from tpdate_dist.arrays import Floats
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.parallel import SoloGroup
 from tpdate_dist.coupling.sinkhorn.rounding import round_plan
 from tpdate_dist.lagrangians import Kinetic, Separated
 from tpdate_dist.lagrangians.gromov import StaticFusion
+from tpdate_dist.numerics.arrays import Floats
 
 SWEEPS = 200  # Of Sinkhorn, between two looks at its plan.
 

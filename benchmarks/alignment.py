@@ -10,12 +10,12 @@ from anndata import AnnData
 
 from benchmarks.measure import record
 from tpdate_dist import simulate
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.couple import couple
 from tpdate_dist.pipeline.fit import fitting_place
 from tpdate_dist.pipeline.prepare import prepare
-from tpdate_dist.settings import Settings
 
 WARM_UP_CELLS, CELLS = 3000, 90_000
 CASES = {

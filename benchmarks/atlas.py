@@ -15,8 +15,8 @@ import numpy as np
 from benchmarks.commands import timed
 from benchmarks.measure import WORK, record, usage
 from benchmarks.trace import Trace, calculate
-from tests.cluster.runtime.hosts import ray_on_hosts
-from tpdate_dist.data.simulate import tissue
+from tests.execution.runtime.hosts import ray_on_hosts
+from tpdate_dist.datasets.simulate import tissue
 
 CELLS, STEPS_A_GAP = 90_000, 2
 FOLDER = WORK / "atlas"

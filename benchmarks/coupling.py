@@ -9,7 +9,7 @@ from functools import partial
 from benchmarks.measure import CORES, all_pairs_product, median_run, record
 from benchmarks.solvers import WARM_UP_CELLS, figures, in_threads, on_actors
 from benchmarks.tissues import pair_job, weighted
-from tpdate_dist.cluster.runtime.embedded import embedded_ray
+from tpdate_dist.execution.runtime.embedded import embedded_ray
 
 CELLS, REPEATS = 90_000, 3
 CASES = {

@@ -13,17 +13,17 @@ from scipy.stats import gmean, spearmanr
 from benchmarks.measure import WORK, record
 from benchmarks.reproduce.page import fill, markdown
 from benchmarks.series import Series, all_series
-from tpdate_dist.arrays import Floats
 from tpdate_dist.evaluation.candidates import Candidate, candidate
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.score import cloud, held_out_cases
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.neighbours import local_mean
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.prediction.uncertainty import uncertainty
-from tpdate_dist.settings import Settings
-from tpdate_dist.tissue.disagreement import NEIGHBOURS
-from tpdate_dist.tissue.neighbours import local_mean
+from tpdate_dist.synthesis.disagreement import NEIGHBOURS
 from tpdate_dist.tuning.compare import Design, compare
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "results.md"

@@ -11,7 +11,7 @@ from scipy.stats import t as student
 import tpdate_dist as tpd
 from benchmarks.measure import record
 from benchmarks.real_data import required
-from tpdate_dist.arrays import Bools, Floats
+from tpdate_dist.numerics.arrays import Bools, Floats
 from tpdate_dist.pipeline.run import Run
 
 # Only the plans are scored, so the flow is hardly trained.

@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 
 WORK = Path(__file__).resolve().parent / "work"
 CORES = 2

@@ -17,10 +17,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks.measure import WORK, record
 from benchmarks.solvers import WARM_UP_CELLS
 from benchmarks.tissues import pair_job
-from tpdate_dist.cluster.coupling.gloo_group import GlooGroup
-from tpdate_dist.cluster.coupling.pair_job import PairJob
 from tpdate_dist.coupling.frank_wolfe.sparse_shard import SparseShard
 from tpdate_dist.coupling.solve import Solver
+from tpdate_dist.execution.coupling.gloo_group import GlooGroup
+from tpdate_dist.execution.coupling.pair_job import PairJob
 
 CELLS, CLONE_NEWNET, RENDEZVOUS = 90_000, 0x40000000, WORK / "rendezvous"
 RATES = (None, "10gbit", "1gbit")

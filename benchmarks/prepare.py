@@ -42,11 +42,11 @@ def write_counts() -> None:
 
 
 def prepare(chunk_cells: int) -> None:
-    from tpdate_dist.cluster.engine import Engine
     from tpdate_dist.data.inputs import open_inputs
     from tpdate_dist.data.prepare import prepare as write_slices
-    from tpdate_dist.progress import ignore
-    from tpdate_dist.settings import Settings
+    from tpdate_dist.execution.engine import Engine
+    from tpdate_dist.interface.progress import ignore
+    from tpdate_dist.interface.settings import Settings
 
     out, settings = WORK / "prepared", Settings(chunk_cells=chunk_cells)
     shutil.rmtree(out, ignore_errors=True)

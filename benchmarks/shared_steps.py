@@ -11,7 +11,7 @@ import numpy as np
 import tpdate_dist as tpd
 from benchmarks.measure import WORK, record
 from benchmarks.series import merfish
-from tpdate_dist.cluster import planner
+from tpdate_dist.execution import planner
 from tpdate_dist.flow.options import SHARED_STEPS
 
 SEEDS, SCORES = range(3), ["discrepancy", "spatial_w2"]

@@ -7,12 +7,12 @@ from scipy.sparse import csr_array
 
 from benchmarks.measure import CORES, Usage, usage
 from benchmarks.tissues import pair_job
-from tpdate_dist.arrays import Floats
-from tpdate_dist.cluster.coupling.pair_job import PairJob
-from tpdate_dist.cluster.coupling.solve import couple_pair
-from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.coupling.result import Convergence
 from tpdate_dist.coupling.solve import couple
+from tpdate_dist.execution.coupling.pair_job import PairJob
+from tpdate_dist.execution.coupling.solve import couple_pair
+from tpdate_dist.execution.engine import Engine
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.units import Unit
 
 WARM_UP_CELLS = 5000

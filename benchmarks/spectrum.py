@@ -11,9 +11,9 @@ from benchmarks.real_data import required
 from benchmarks.reproduce.merfish import files
 from benchmarks.solvers import figures
 from benchmarks.ties import FIT, problems
-from tpdate_dist.arrays import Floats
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.solve import couple
+from tpdate_dist.numerics.arrays import Floats
 
 SIZES, NEIGHBOURS = (90_000, 270_000), 10
 

@@ -9,7 +9,7 @@ from typing import Any
 from benchmarks.measure import CORES, all_pairs_product, median_run, record
 from benchmarks.solvers import WARM_UP_CELLS, figures, in_threads, on_actors
 from benchmarks.tissues import pair_job, state_files, weighted
-from tpdate_dist.cluster.coupling.pair_job import PairJob
+from tpdate_dist.execution.coupling.pair_job import PairJob
 
 SMALL, LARGE, ENGINES = 90_000, 900_000, ("local", "ray")
 
@@ -33,7 +33,7 @@ def solves(solve: Callable[[PairJob], tuple]) -> list[dict[str, Any]]:
 def on_engine(engine: str) -> list[dict[str, Any]]:
     if engine == "local":
         return solves(lambda job: in_threads(job, every=2.0))
-    from tpdate_dist.cluster.runtime.embedded import embedded_ray
+    from tpdate_dist.execution.runtime.embedded import embedded_ray
 
     with embedded_ray(CORES):
         return solves(on_actors)

@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.commands import TPDATE
 from benchmarks.measure import WORK
-from tpdate_dist.arrays import Floats
-from tpdate_dist.cluster.coupling.pair_job import PairJob
 from tpdate_dist.coupling.options import SolverOptions
+from tpdate_dist.execution.coupling.pair_job import PairJob
 from tpdate_dist.lagrangians import Fusion, Kinetic, Separated
 from tpdate_dist.lagrangians.weights import default_weights
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.store import storage
 
 FEATURES, POSITIONS = slice(0, 50), slice(50, 52)

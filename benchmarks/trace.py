@@ -65,8 +65,8 @@ def _measured(call: Any, *inputs: Any) -> tuple[Any, dict[str, float]]:
 def main(file: str, *words: str) -> None:
     began = time.time() - psutil.Process().create_time() - time.perf_counter()
     from tpdate_dist import cli
-    from tpdate_dist.cluster import engine, executor
-    from tpdate_dist.cluster.runtime.tasks import Tasks
+    from tpdate_dist.execution import engine, executor
+    from tpdate_dist.execution.runtime.tasks import Tasks
 
     graphs, found, call = [], defaultdict(dict), Tasks.call
 

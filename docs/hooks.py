@@ -10,8 +10,8 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 from tpdate_dist.cli import build_parser
-from tpdate_dist.options import flag
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.options import flag
+from tpdate_dist.interface.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 TOP_PAGES = {

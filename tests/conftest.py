@@ -58,7 +58,7 @@ def shared_data():
 @pytest.fixture(scope="session")
 def ray_cluster():
     """One embedded Ray with 4 CPUs, which `open_engine` finds and leaves running."""
-    from tpdate_dist.cluster.runtime.embedded import embedded_ray
+    from tpdate_dist.execution.runtime.embedded import embedded_ray
 
     with embedded_ray(cpus=4):
         yield

@@ -7,7 +7,7 @@ import pytest
 
 import tpdate_dist as tpd
 from tpdate_dist.cli import main
-from tpdate_dist.data.simulate import tissue
+from tpdate_dist.datasets.simulate import tissue
 
 LOCAL = {"features": "X", "scale": "none", "hold_out": [0.5], "tracking_uri": "none", "quiet": True}
 

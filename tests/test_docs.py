@@ -16,8 +16,8 @@ import yaml
 
 import tpdate_dist as tpd
 from tpdate_dist.cli import COMMANDS, main
-from tpdate_dist.options import flag
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.options import flag
+from tpdate_dist.interface.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 

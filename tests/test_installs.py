@@ -58,8 +58,8 @@ def test_under_uv_run_the_embedded_ray_uploads_nothing(tmp_path):
         sparse.truncate(1 << 30)  # Above Ray's limit for an upload.
     code = """
 import os
-from tpdate_dist.cluster.engine import Unit, open_engine
-from tpdate_dist.settings import Settings
+from tpdate_dist.execution.engine import Unit, open_engine
+from tpdate_dist.interface.settings import Settings
 with open_engine(Settings(engine="ray", workers=1), 0) as engine:
     print(*engine.run([Unit("test", "a call", os.getcwd)]))
 """

@@ -12,7 +12,7 @@ import pytest
 
 import tpdate_dist as tpd
 from tpdate_dist.cli import build_parser
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 RECORDS = sorted((Path(__file__).parent / "old_runs").glob("surface-*.json"))
 

@@ -13,8 +13,8 @@ Examples
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tpdate_dist import numba_cache
-from tpdate_dist.errors import InputError, TpdateError, TpdateWarning
+from tpdate_dist.interface.errors import InputError, TpdateError, TpdateWarning
+from tpdate_dist.numerics import numba_cache
 
 if TYPE_CHECKING:
     from tpdate_dist import lagrangians, pl

@@ -13,12 +13,13 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, csr_matrix
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError
 from tpdate_dist.evaluation.evaluate import evaluate
 from tpdate_dist.evaluation.verdict import verdict
-from tpdate_dist.messages import methods_in_python, reworded, showing_notes
-from tpdate_dist.options import as_list
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.messages import methods_in_python, reworded, showing_notes
+from tpdate_dist.interface.options import as_list
+from tpdate_dist.interface.settings import Settings, Time
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.align import read_maps
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.save import save
@@ -30,7 +31,6 @@ from tpdate_dist.prediction.sections import predict_whole
 from tpdate_dist.prediction.subset import chosen_rows
 from tpdate_dist.prediction.volume import volume_sections
 from tpdate_dist.report import summary
-from tpdate_dist.settings import Settings, Time
 from tpdate_dist.store import storage
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """A job is a graph of units. Each is a plain function, which knows nothing of where it runs.
 
-`cluster/executor.py` runs them, on threads or on Ray.
+`execution/executor.py` runs them, on threads or on Ray.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from tpdate_dist.progress import Progress, ignore
+from tpdate_dist.interface.progress import Progress, ignore
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from benchmarks.real_data import real_data
 from benchmarks.reproduce import merfish, synthetic
 from benchmarks.reproduce.page import fill
 from tpdate_dist.cli.output import plain_messages
-from tpdate_dist.errors import TpdateError
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import TpdateError
+from tpdate_dist.interface.settings import Settings
 
 HERE = Path(__file__).resolve().parent
 # A quarter of the pairs that the preset trains on, as there are 67 fits.

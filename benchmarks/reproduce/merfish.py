@@ -9,7 +9,7 @@ import pandas as pd
 from benchmarks.reproduce.page import TITLES, caption, cells, markdown, plus_minus
 from tpdate_dist.evaluation.over_seeds import difference, summarise
 from tpdate_dist.evaluation.score import Record
-from tpdate_dist.settings import METHODS, Settings
+from tpdate_dist.interface.settings import METHODS, Settings
 from tpdate_dist.tuning.compare import Design, compare
 
 DISTANCES = ("discrepancy", "spatial_w2", "expression_w2", "sc_emse", "fused_w2")

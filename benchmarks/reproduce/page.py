@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tpdate_dist.errors import InputError
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
 
 TITLES = {
     "discrepancy": "Discrepancy",

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from benchmarks.reproduce.page import TITLES, caption, cells, markdown, plus_minus
 from benchmarks.reproduce.trajectories import draw
-from tpdate_dist.data.simulate import simulate
+from tpdate_dist.datasets.simulate import simulate
 from tpdate_dist.evaluation.over_seeds import summarise
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.tuning.compare import Comparison, Design, compare
 
 METRICS = ("spatial_mse", "pair_distortion", "fused_w2")

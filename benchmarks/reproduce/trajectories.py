@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.lineage import trajectories
 

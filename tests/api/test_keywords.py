@@ -8,7 +8,7 @@ import pytest
 
 import tpdate_dist as tpd
 from tpdate_dist.api.keywords import FitOptions
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.tuning.options import SweepOptions
 
 

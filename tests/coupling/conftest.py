@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tpdate_dist.coupling.problem import Problem
-from tpdate_dist.data.simulate import simulate
+from tpdate_dist.datasets.simulate import simulate
 from tpdate_dist.lagrangians import Fusion, Kinetic, Separated
 
 

@@ -11,8 +11,8 @@ from tests.readers.platforms import layouts
 from tpdate_dist.data.archive import Archive, write_measured
 from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.measured import Measured
-from tpdate_dist.errors import TpdateWarning
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import TpdateWarning
+from tpdate_dist.interface.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*names are not unique")
 SYMBOLS = [f"gene{n}" for n in range(12)]

@@ -14,8 +14,8 @@ from scipy import sparse
 
 import tpdate_dist as tpd
 from tpdate_dist.data.inputs import open_inputs
-from tpdate_dist.errors import TpdateWarning
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import TpdateWarning
+from tpdate_dist.interface.settings import Settings
 
 
 def with_values(adata, values, genes=None):

@@ -14,11 +14,11 @@ from tests.inputs import through_pickle
 from tpdate_dist.data.expression import variable_genes
 from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.prepare import prepare
-from tpdate_dist.data.simulate import simulate
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError, TpdateWarning
+from tpdate_dist.datasets.simulate import simulate
+from tpdate_dist.interface.errors import InputError, TpdateWarning
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers import matrices
-from tpdate_dist.settings import Settings
 
 
 def logged(counts, fitted=slice(None)):
@@ -67,7 +67,7 @@ def test_alpha_and_scale_follow_their_definitions(clean, prepared):
     np.testing.assert_allclose(slices.to_user(found[:, 12:]), expected, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::tpdate_dist.errors.TpdateWarning")
+@pytest.mark.filterwarnings("ignore::tpdate_dist.interface.errors.TpdateWarning")
 @pytest.mark.parametrize("options", [{"n_genes": 8}, {"features": "X", "scale": "none"}])
 def test_a_held_out_slice_changes_nothing_fitted(parts, prepared, options):
     def fitted_files():

@@ -4,8 +4,8 @@ import pytest
 
 from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.times import read_labels
-from tpdate_dist.errors import InputError, TpdateWarning
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import InputError, TpdateWarning
+from tpdate_dist.interface.settings import Settings
 
 
 def timed(adata, values):

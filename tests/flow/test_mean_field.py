@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tpdate_dist.errors import InputError
 from tpdate_dist.flow.mean_field import MeanField
+from tpdate_dist.interface.errors import InputError
 
 ATTRACTION = MeanField(lambda x, time: np.ones_like(x), lambda x, y, time: y - x)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tpdate_dist.data.simulate import simulate
+from tpdate_dist.datasets.simulate import simulate
 from tpdate_dist.flow.field import Field, InteractionField, PairField
 from tpdate_dist.flow.integrate import integrate_pairs
 from tpdate_dist.flow.mean_field import MeanField

@@ -5,11 +5,11 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tpdate_dist.errors import InputError, TpdateError
 from tpdate_dist.flow.device import choose_device
 from tpdate_dist.flow.field import Field, PairField
 from tpdate_dist.flow.integrate import integrate
 from tpdate_dist.flow.training import TrainOptions, train
+from tpdate_dist.interface.errors import InputError, TpdateError
 from tpdate_dist.lagrangians import Fusion, Kinetic
 
 CELLS = np.random.default_rng(0).uniform(-1, 1, size=(300, 2))

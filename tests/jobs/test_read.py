@@ -6,7 +6,7 @@ import pytest
 
 import tpdate_dist as tpd
 from tpdate_dist.cli.job import ARGUMENTS, Job, Simulation, read_job
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 START = "inputs: a.h5ad\nout: run\n"
 

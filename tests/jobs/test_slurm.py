@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 import tpdate_dist as tpd
-from tests.cluster.runtime.heads import for_driver, private_home
+from tests.execution.runtime.heads import for_driver, private_home
 
 pytestmark = pytest.mark.slow
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians import Fusion, GromovWasserstein, Kinetic, RadialPotential
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.lagrangians.resolve import resolve

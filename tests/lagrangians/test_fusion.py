@@ -4,7 +4,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians import Fusion, Kinetic, Separated
 
 WEIGHTS = [(1, 16), (100, 0.01), (0.01, 1), (3, 2)]

@@ -3,7 +3,7 @@ import pytest
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians import Fusion, GromovWasserstein, InnerProductGW
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_bvp
 
-from tpdate_dist.errors import InputError, TpdateWarning
+from tpdate_dist.interface.errors import InputError, TpdateWarning
 from tpdate_dist.lagrangians import RadialPotential
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tpdate_dist import lagrangians as lg
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.gromov import StaticFusion
 from tpdate_dist.lagrangians.protocol import Partners
 from tpdate_dist.lagrangians.terms import split

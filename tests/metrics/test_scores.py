@@ -5,7 +5,7 @@ import numpy as np
 import ot
 import pytest
 
-from tpdate_dist.errors import TpdateError
+from tpdate_dist.interface.errors import TpdateError
 from tpdate_dist.metrics.scores import Cloud, score
 
 

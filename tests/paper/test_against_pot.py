@@ -8,7 +8,7 @@ from ot.gromov import gwloss, init_matrix
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.coupling.solve import couple
-from tpdate_dist.data.simulate import simulate
+from tpdate_dist.datasets.simulate import simulate
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.lagrangians.gromov import GromovWasserstein
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import tpdate_dist as tpd
 from tpdate_dist import InputError
-from tpdate_dist.cluster.engine import Engine
+from tpdate_dist.execution.engine import Engine
 from tpdate_dist.pipeline.further_flows import learn_flows
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace

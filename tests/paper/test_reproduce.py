@@ -9,7 +9,7 @@ from PIL import Image
 from benchmarks.reproduce import merfish, synthetic
 from benchmarks.reproduce.__main__ import main
 from benchmarks.reproduce.page import fill, plus_minus
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 PAGE = Path(__file__).parents[2] / "docs" / "results.md"
 

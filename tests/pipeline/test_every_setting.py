@@ -11,14 +11,14 @@ from anndata import AnnData
 
 from tests.readers.platforms import layouts
 from tests.readers.platforms.test_spatialdata import step, write_element, write_table
-from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.execution.engine import Engine
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians import Fusion
 from tpdate_dist.pipeline.couple import couple
 from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.settings import Settings
 
 BASE = {"hold_out": [1], "n_pcs": 4, "align": "none", "steps": 2, "tolerance": 0.1}
 STAGE_OF = {setting.name: setting.metadata["stage"] for setting in fields(Settings)}

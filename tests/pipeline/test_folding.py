@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import tpdate_dist as tpd
+from tpdate_dist.metrics.folds import FRACTIONS, folded_share, kept_width
 from tpdate_dist.pipeline.folding import COLLAPSE
-from tpdate_dist.tissue.folds import FRACTIONS, folded_share, kept_width
 
 CELLS = np.random.default_rng(0).uniform(-1, 1, (600, 2)) * [2, 1]
 

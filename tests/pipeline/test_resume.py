@@ -9,8 +9,9 @@ from numpy.testing import assert_array_equal
 
 import tpdate_dist as tpd
 from tests.same import assert_same
-from tpdate_dist.cluster.engine import Engine
 from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.execution.engine import Engine
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians import Fusion
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.couple import couple
@@ -18,7 +19,6 @@ from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import lock, storage
 
 

@@ -7,8 +7,8 @@ from anndata import AnnData, read_h5ad
 from numpy.testing import assert_allclose
 
 import tpdate_dist as tpd
-from tpdate_dist.data.simulate import tissue
-from tpdate_dist.tissue.rigid import degrees
+from tpdate_dist.alignment.rigid import degrees
+from tpdate_dist.datasets.simulate import tissue
 
 
 def turn(degrees):

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from tests.inputs import write_zarr
 from tpdate_dist.data.inputs import open_inputs
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.interface.errors import TpdateWarning
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers import matrices
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.export import write_anndata
 

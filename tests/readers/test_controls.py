@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from tpdate_dist.data.inputs import open_inputs
-from tpdate_dist.errors import TpdateWarning
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import TpdateWarning
+from tpdate_dist.interface.settings import Settings
 
 CONTROLS = ["Blank-1", "Blank.12", "NegPrb3", "Negative10", "SystemControl7", "BLANK_0006"]
 MORE_CONTROLS = ["NegControlProbe_00042", "UnassignedCodeword-0003", "antisense_PROKR2"]

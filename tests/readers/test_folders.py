@@ -1,6 +1,6 @@
 import pytest
 
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.store.export import write_anndata
 
 

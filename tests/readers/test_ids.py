@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from tpdate_dist.data.inputs import open_inputs
-from tpdate_dist.errors import InputError, TpdateWarning
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import InputError, TpdateWarning
+from tpdate_dist.interface.settings import Settings
 
 CELLS = 120
 RNG = np.random.default_rng(0)

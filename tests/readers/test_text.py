@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from tpdate_dist.data.inputs import open_inputs
-from tpdate_dist.errors import TpdateWarning
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import TpdateWarning
+from tpdate_dist.interface.settings import Settings
 
 COUNTS = "cell,Actb,Café,Gfap\nc1,1200,0,2.5\nc2,0,7,1\nc3,4,1,0\nc4,9,3,8\n"
 COORDINATES = "cell,x,y\nc1,1.5,-2\nc2,3,4.25\nc3,1500.5,6\nc4,7,8\n"

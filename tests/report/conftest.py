@@ -7,7 +7,7 @@ from anndata import AnnData
 
 from tests.report.awkward import GENES, KEY, LABELS, TIME_KEY
 from tests.report.browser import chromium
-from tpdate_dist.data.simulate import tissue
+from tpdate_dist.datasets.simulate import tissue
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ import tpdate_dist as tpd
 from tests.permissions import bound_by_permissions
 from tests.report.awkward import GENES
 from tpdate_dist.cli import main
-from tpdate_dist.data.simulate import tissue
+from tpdate_dist.datasets.simulate import tissue
 from tpdate_dist.report.page import pack, pack_codes
 from tpdate_dist.report.write import write_report
 

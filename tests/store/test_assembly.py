@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from tpdate_dist.errors import TpdateError
+from tpdate_dist.interface.errors import TpdateError
 from tpdate_dist.store import assembly, export, pieces, storage
 from tpdate_dist.store.assembly import Assembly
 from tpdate_dist.store.pieces import Part, Piece, whole_pieces

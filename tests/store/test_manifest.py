@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store.manifest import COMPARISON, RUN, SWEEP
 
 KINDS = (RUN, SWEEP, COMPARISON)

@@ -9,14 +9,14 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from tpdate_dist import options as kinds
 from tpdate_dist.api.keywords import FitOptions, with_settings
-from tpdate_dist.errors import InputError
 from tpdate_dist.evaluation.over_seeds import conclusions, summarise
 from tpdate_dist.evaluation.score import ALL_METRICS
-from tpdate_dist.messages import in_python, reworded
+from tpdate_dist.interface import options as kinds
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.messages import in_python, reworded
+from tpdate_dist.interface.settings import METHODS, Settings
 from tpdate_dist.report.summary import with_verdict
-from tpdate_dist.settings import METHODS, Settings
 from tpdate_dist.store import storage
 from tpdate_dist.tuning import compare as pipeline
 

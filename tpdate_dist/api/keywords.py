@@ -10,8 +10,8 @@ from inspect import Parameter, cleandoc, formatannotation, signature
 from os import PathLike
 from typing import Any, Literal, TypedDict, TypeVar
 
-from tpdate_dist.messages import SETTINGS, Words
-from tpdate_dist.settings import Settings, Time
+from tpdate_dist.interface.messages import SETTINGS, Words
+from tpdate_dist.interface.settings import Settings, Time
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PLACE = "**options\n"

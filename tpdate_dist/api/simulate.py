@@ -2,8 +2,8 @@
 
 from anndata import AnnData
 
-from tpdate_dist.data import simulate as simulations
-from tpdate_dist.messages import in_python
+from tpdate_dist.datasets import simulate as simulations
+from tpdate_dist.interface.messages import in_python
 
 
 @in_python

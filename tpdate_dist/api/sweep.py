@@ -10,10 +10,10 @@ import pandas as pd
 
 from tpdate_dist.api.fit import load
 from tpdate_dist.api.keywords import Options, with_settings
-from tpdate_dist.messages import in_python, reworded
+from tpdate_dist.interface.messages import in_python, reworded
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.model import Model
 from tpdate_dist.report.summary import sentences_as_text
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.tuning import sweep as pipeline
 from tpdate_dist.tuning.folder import BEST

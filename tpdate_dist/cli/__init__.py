@@ -15,8 +15,8 @@ from importlib import import_module
 
 from tpdate_dist import __version__
 from tpdate_dist.cli.output import plain_messages, survive_any_encoding
-from tpdate_dist.errors import InputError, TpdateError
-from tpdate_dist.messages import Words, speaking
+from tpdate_dist.interface.errors import InputError, TpdateError
+from tpdate_dist.interface.messages import Words, speaking
 
 COMMANDS = [
     "demo",

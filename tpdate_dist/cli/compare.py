@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
-from tpdate_dist.settings import METHODS
+from tpdate_dist.interface.settings import METHODS
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from tpdate_dist.cli import flags
 from tpdate_dist.cli.evaluate import print_scores
 from tpdate_dist.cli.fit import print_summary, summarise
 from tpdate_dist.cli.output import chatter_to_stderr
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 _SCORED = {"hold_out": [0.5], "engine": "ray"}
 # A cell keeps its label, so the label to score is its fate: its type changes on the way.
@@ -52,9 +52,9 @@ def run(args: argparse.Namespace) -> None:
     kind, own = ("rotation", _PAPERS_ROTATION) if args.rotation else ("development", _EMBRYO)
     settings = Settings.from_options(_SCORED | own | embedded | flags.given_options(args))
 
-    from tpdate_dist.cluster.engine import keeping_ray
-    from tpdate_dist.data.simulate import simulate
+    from tpdate_dist.datasets.simulate import simulate
     from tpdate_dist.evaluation.evaluate import evaluate
+    from tpdate_dist.execution.engine import keeping_ray
     from tpdate_dist.pipeline.fit import fit
     from tpdate_dist.report.write import write_report
     from tpdate_dist.store import storage

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 if TYPE_CHECKING:
     from tpdate_dist.evaluation.evaluate import Evaluation

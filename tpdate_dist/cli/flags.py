@@ -5,8 +5,8 @@ from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
-from tpdate_dist.options import FLAG, flag
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.options import FLAG, flag
+from tpdate_dist.interface.settings import Settings
 
 # The settings that the commands after a fit take too.
 RUNNING = ("engine", "address", "workers", "quiet")

@@ -5,7 +5,7 @@ from typing import Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 _TREATMENT = {
     "counts": "counts, to be normalised, logged and reduced to {} principal components",
@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**flags.given_options(args))
 
-    from tpdate_dist.cluster import engine, machine, planner
     from tpdate_dist.data.inputs import open_inputs
+    from tpdate_dist.execution import engine, machine, planner
     from tpdate_dist.pipeline.memory import forecast, memory_here
 
     with chatter_to_stderr():

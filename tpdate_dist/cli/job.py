@@ -11,11 +11,11 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
-from tpdate_dist import options as kinds
 from tpdate_dist.cli.job_yaml import Entry, guess
-from tpdate_dist.errors import InputError
-from tpdate_dist.options import Kind
-from tpdate_dist.settings import METHODS, Settings
+from tpdate_dist.interface import options as kinds
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.options import Kind
+from tpdate_dist.interface.settings import METHODS, Settings
 from tpdate_dist.tuning.options import SweepOptions
 
 _SQLITE = "sqlite:///"
@@ -206,7 +206,7 @@ def _in_run(product: Mapping[str, Any]) -> bool:
 
 
 def _simulation(inputs: Entry) -> Simulation:
-    from tpdate_dist.data.simulate import KINDS
+    from tpdate_dist.datasets.simulate import KINDS
 
     valid = {"simulate": kinds.choice(*KINDS), "cells": kinds.COUNT, "seed": kinds.SEED}
     values = {}

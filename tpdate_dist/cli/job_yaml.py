@@ -11,8 +11,8 @@ from typing import Any, Self
 
 import yaml
 
-from tpdate_dist.errors import InputError
-from tpdate_dist.options import Kind, instead_of
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.options import Kind, instead_of
 
 _TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "seq", "map", "int", "float", "bool")}
 _NOTHING = ("", "~", "null", "Null", "NULL")

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.interface.errors import TpdateWarning
 
 _SPELLINGS = {"η": "eta", "λ": "lambda", "₂": "2"}
 

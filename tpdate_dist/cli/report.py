@@ -7,7 +7,7 @@ import argparse
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

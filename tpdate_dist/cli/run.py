@@ -13,9 +13,9 @@ from typing import Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json
-from tpdate_dist.errors import InputError
-from tpdate_dist.messages import SETTINGS, Words
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.messages import SETTINGS, Words
+from tpdate_dist.interface.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
         )
     job = job.within(original.parent.resolve())
     if isinstance(job.inputs, Simulation):
-        from tpdate_dist.data.simulate import simulate
+        from tpdate_dist.datasets.simulate import simulate
 
         data: Any = simulate(job.inputs.kind, cells=job.inputs.cells, seed=job.inputs.seed)
     else:
@@ -71,7 +71,7 @@ def _fit(
 ) -> None:
     from tpdate_dist.cli import fit as fit_command
     from tpdate_dist.cli.job_products import make_products, print_products
-    from tpdate_dist.cluster.engine import keeping_ray
+    from tpdate_dist.execution.engine import keeping_ray
     from tpdate_dist.pipeline.fit import fit
     from tpdate_dist.store import storage
 

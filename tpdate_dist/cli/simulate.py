@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tpdate_dist.data.simulate import simulate
+    from tpdate_dist.datasets.simulate import simulate
     from tpdate_dist.store.export import check_destination, write_anndata
 
     out = check_destination(args.out)

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tpdate_dist.cli.run import add_job
-from tpdate_dist.errors import InputError, warn
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.settings import Settings
 
 if TYPE_CHECKING:
     from tpdate_dist.cli.job import Job
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
             ", ".join(relative),
         )
 
-    from tpdate_dist.cluster.runtime.submit import submit
+    from tpdate_dist.execution.runtime.submit import submit
 
     return submit(args.job, args.address, arguments, modules=job.names_code, wait=not args.no_wait)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import print_json
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

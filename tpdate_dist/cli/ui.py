@@ -6,7 +6,7 @@ import sys
 import webbrowser
 from contextlib import suppress
 
-from tpdate_dist.errors import TpdateError
+from tpdate_dist.interface.errors import TpdateError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 
 def pattern(rows: Ints, cols: Ints, shape: tuple[int, int]) -> csr_array:

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.lagrangians import Lagrangian
 from tpdate_dist.lagrangians.protocol import Partners
 from tpdate_dist.lagrangians.terms import Term, split
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 # Cells enough for a rough mean over pairs of them, and for a median or a variance.
 _PAIR_SAMPLE, _SAMPLE = 128, 2048

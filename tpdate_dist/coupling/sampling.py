@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 
 def stratified(mass: Floats, count: int, rng: np.random.Generator) -> Ints:

@@ -23,7 +23,7 @@ from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.parallel import ShardPool, ThreadShardPool
 from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.coupling.result import Convergence, assemble
-from tpdate_dist.progress import Progress, Update, ignore
+from tpdate_dist.interface.progress import Progress, Update, ignore
 
 _DRIVER_CELLS = 4000  # A level this small is solved sooner here than sent to the shards.
 _COARSE_SLACK = 3.0  # On the tolerance of a level that only has to warm-start the next.

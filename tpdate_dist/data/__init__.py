@@ -1,1 +1,1 @@
-"""From what was read to the slices of a fit: checks, genes and PCA. Also simulated data."""
+"""From what was read to the slices of a fit: checks, genes and PCA."""

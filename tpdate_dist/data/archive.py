@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.data.chunk_units import Chunks, batches, chunk_memory, total
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.measured import INDEX
@@ -18,14 +17,15 @@ from tpdate_dist.data.samples import join
 from tpdate_dist.data.scan import kind_of
 from tpdate_dist.data.slices import Slice, Slices
 from tpdate_dist.data.values import read_values
-from tpdate_dist.errors import InputError
-from tpdate_dist.progress import Progress, ignore
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.progress import Progress, ignore
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.matrices import Chunk
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.frames import encode_frame, frame_digest
 from tpdate_dist.store.sparse import write_block
-from tpdate_dist.tissue.counts import relative_levels
+from tpdate_dist.synthesis.counts import relative_levels
 from tpdate_dist.units import Runner, Unit
 
 # Of the features' largest variance. It leaves out directions in which they do not vary.

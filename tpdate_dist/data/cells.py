@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Bools, Floats, Ints
 from tpdate_dist.data.positions import pull_in_strays
 from tpdate_dist.data.source_slice import SourceSlice, by_source
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 from tpdate_dist.readers.checks import counted, refuse_or_drop, warn
 from tpdate_dist.readers.source import Source
-from tpdate_dist.settings import Settings
 
 _REMEDY = "Name the coordinates with --spatial-key, or their obs columns with --spatial-columns."
 # Where squidpy and spatialdata-io put the positions on the slide.

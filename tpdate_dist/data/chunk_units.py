@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.matrices import Chunk
 
 _MOST_CHUNKS = 8  # In one unit. More would hardly save more of its start, and would end unevenly.

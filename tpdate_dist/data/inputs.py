@@ -18,9 +18,9 @@ from tpdate_dist.data.timeline import cut
 from tpdate_dist.data.times import Clock
 from tpdate_dist.data.units import in_one_unit
 from tpdate_dist.data.values import Each, in_turn, read_values
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.detect import open_sources
-from tpdate_dist.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slice
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.store import storage
 from tpdate_dist.store.frames import read_frame
 from tpdate_dist.store.sparse import read_block

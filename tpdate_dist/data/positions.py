@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 
 # A stray lies this many times further from the slice's middle than 99% of its cells.
 _STRAY = 10

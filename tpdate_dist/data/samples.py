@@ -10,9 +10,9 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from tpdate_dist.data.source_slice import SourceSlice
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings, without_credentials
 from tpdate_dist.readers.checks import refuse_or_drop
-from tpdate_dist.settings import Settings, without_credentials
 
 # More at one time are no samples, but perhaps fields of view or cell types.
 MOST_SAMPLES = 100

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 from tpdate_dist.readers.matrices import Chunk
 
 # log2 of a million, the largest value that the usual normalisations can give after a logarithm.

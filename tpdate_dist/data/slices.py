@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.data.positions import Scale
 from tpdate_dist.data.times import Clock
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.store import storage
 
 INDEX = "slices.json"

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Ints
 from tpdate_dist.data.samples import hold_out_samples, sample_names, with_samples
 from tpdate_dist.data.source_slice import SourceSlice
 from tpdate_dist.data.times import Clock, label_of, read_labels
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.checks import note, refuse_or_drop
 from tpdate_dist.readers.source import Source
 from tpdate_dist.readers.stores import listing
-from tpdate_dist.settings import Settings
 
 _MISSING = {"", "nan", "na", "<na>", "none", "inf", "-inf"}
 MOST_SLICES = 1000

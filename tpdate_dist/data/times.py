@@ -8,7 +8,7 @@ from numbers import Real
 
 import numpy as np
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.readers.stores import listing
 
 # A comma before exactly three digits may group thousands, so it is not read as a decimal mark.

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.data.cells import placed
 from tpdate_dist.data.source_slice import SourceSlice
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.checks import note, warn
 from tpdate_dist.readers.unit_clues import lattice_unit, pitch, stated_units
-from tpdate_dist.settings import Settings
 
 # Slides under one microscope get pixel sizes that differ by less than this share.
 _SAME_SIZE = 0.01

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Bools
 from tpdate_dist.data.cells import placed
 from tpdate_dist.data.gene_names import is_unnamed, name_alike, named_differently
 from tpdate_dist.data.panels import filled_with_nan, filled_with_zeros
 from tpdate_dist.data.scan import Scan, scan
 from tpdate_dist.data.source_slice import SourceSlice, by_source
 from tpdate_dist.data.unseen_genes import with_unseen_genes
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.readers.checks import counted, note, refuse_or_drop, warn
 from tpdate_dist.readers.matrices import Chunk
 from tpdate_dist.readers.stores import listing, reading
-from tpdate_dist.settings import Settings
 
 _NAME_ALIKE = "Name the genes alike in every input's var_names, or in a column of var."
 # Inputs that share less of the largest one's genes than this get a warning, not a note.

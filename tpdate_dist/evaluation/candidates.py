@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.alignment.pair import named
+from tpdate_dist.alignment.series import align_slices
 from tpdate_dist.coupling.sampling import partners
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.errors import warn
 from tpdate_dist.evaluation.names import ABLATION, WITHOUT_MODEL
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.align import flips_by_time, method_of
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import place_samples
@@ -18,8 +20,6 @@ from tpdate_dist.prediction.motion import placed, restrained
 from tpdate_dist.prediction.pool import STAGES
 from tpdate_dist.prediction.selection import Cells, select
 from tpdate_dist.prediction.tissue import draw
-from tpdate_dist.tissue.alignment.pair import named
-from tpdate_dist.tissue.alignment.series import align_slices
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.alignment.overlap import shared_cells
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.errors import warn
 from tpdate_dist.evaluation.candidates import Candidate
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.groups import draw
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import sample_codes
 from tpdate_dist.prediction.moment import locate
-from tpdate_dist.tissue.alignment.overlap import shared_cells
-from tpdate_dist.tissue.groups import draw
 
 # On fewer cells than these, a score says nothing.
 FEWEST_CELLS = 20

@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tpdate_dist.errors import warn
 from tpdate_dist.evaluation.names import BASELINES
 from tpdate_dist.evaluation.score import (
     Case,
@@ -21,12 +20,13 @@ from tpdate_dist.evaluation.score import (
     records_unit,
     scoring_unit,
 )
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline import records
 from tpdate_dist.pipeline.products import detached, make
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.columns import carried_labels
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import lock, run_folder, storage
 from tpdate_dist.store.run_folder import Stage
 from tpdate_dist.tracking.tracker import Recorder, loading_recorder, open_tracker

@@ -12,7 +12,6 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.expression import log_normalised, principal_axes
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.data.slices import Slice
@@ -20,10 +19,11 @@ from tpdate_dist.evaluation.candidates import Candidate
 from tpdate_dist.metrics.coherence import coherence
 from tpdate_dist.metrics.discrepancy import Discrepancy, TrueSlice
 from tpdate_dist.metrics.scores import Cloud
+from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.groups import draw
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.counts import count_blocks
 from tpdate_dist.prediction.moment import locate
-from tpdate_dist.tissue.groups import draw
 
 COMPONENTS = 30
 MOST_GENES = 2000  # the most variable

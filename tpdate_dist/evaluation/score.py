@@ -9,17 +9,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slice, Slices
-from tpdate_dist.errors import InputError, warn
 from tpdate_dist.evaluation.candidates import Candidate, candidate, true_states
 from tpdate_dist.evaluation.coverage import equal_samples, in_common_tissue
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.names import AGREEMENT, BASELINES
+from tpdate_dist.interface.errors import InputError, warn
 from tpdate_dist.metrics.discrepancy import Discrepancy
 from tpdate_dist.metrics.labels import label_agreement
 from tpdate_dist.metrics.paired import pair_distortion, spatial_mse
 from tpdate_dist.metrics.scores import METRICS, Cloud, score
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.products import detached, section_memory
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.columns import carried_labels

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 
 INK, SOFT, LINE = "#22282f", "#5c6670", "#c5ccd3"
 # For any text that holds a user's name, in which "$" is a dollar sign.

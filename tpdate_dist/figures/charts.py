@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.figures.canvas import INK, PLAIN, Where, calm, grid, short
 from tpdate_dist.figures.colours import LATER, OTHER, PALETTE
 from tpdate_dist.figures.views import Transitions
+from tpdate_dist.numerics.arrays import Floats
 
 Records = Sequence[Mapping[str, Any]]
 _CLEAR = {"facecolor": "white", "linewidth": 0, "pad": 0.5}

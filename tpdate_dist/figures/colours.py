@@ -11,8 +11,8 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, is_color_like, to_hex
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 # The strong shades first, so that a few labels get colours far apart. Grey is kept for the rest.
 _STRONG = [to_hex(colormaps["tab20"](k)) for k in range(0, 20, 2) if k != 14]

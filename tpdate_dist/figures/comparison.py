@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.figures import tissue
 from tpdate_dist.figures.canvas import png
 from tpdate_dist.figures.colours import Legend, Ramp
 from tpdate_dist.figures.framing import widest_plane
+from tpdate_dist.numerics.arrays import Floats
 
 _MOST_CELLS = 20_000
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 
 # A stray is among the outermost 1% along an axis, and further from the rest than a fifth of their
 # width. That keeps a tissue's sparse rim, and all of a slice of under 100 cells.

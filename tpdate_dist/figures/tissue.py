@@ -11,11 +11,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.figures.canvas import INK, PLAIN, SOFT, Where, add_legend, calm, grid, short
 from tpdate_dist.figures.colours import EARLIER, LATER, OTHER, Legend, Ramp
 from tpdate_dist.figures.framing import outside, windows
 from tpdate_dist.figures.views import Placement
+from tpdate_dist.numerics.arrays import Floats
 
 # In inches: a panel's longer side, alone or among others, and the room for titles and for a key.
 _ALONE, _AMONG, _TITLES, _KEY = 4.0, 2.6, 0.7, 1.8

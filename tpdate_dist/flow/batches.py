@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
 from tpdate_dist.flow.field import self_driven
 from tpdate_dist.flow.normaliser import Normaliser
 from tpdate_dist.flow.options import TrainOptions
 from tpdate_dist.flow.sampling import Draw, Interval, PairSampler
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.protocol import Lagrangian
+from tpdate_dist.numerics.arrays import Floats
 
 _BLOCK_PAIRS = 4096  # Drawn at once, as NumPy's overhead would dominate one small batch.
 _PILOT_PAIRS = 4096  # Give the normaliser's spreads to about 1%.

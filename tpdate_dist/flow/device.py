@@ -1,6 +1,6 @@
 """Where a network runs."""
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 
 
 def choose_device(name: str) -> str:

@@ -7,12 +7,12 @@ from typing import ClassVar, Self
 import numpy as np
 import torch
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
 from tpdate_dist.flow.network import Network
 from tpdate_dist.flow.normaliser import Normaliser
 from tpdate_dist.flow.options import KINDS, Base, Weights
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.resolve import load
+from tpdate_dist.numerics.arrays import Floats
 
 _CHUNK = 2048
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats
 
 Velocity = Callable[[Floats, float], Floats]
 

@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
 from tpdate_dist.flow.field import InteractionField, self_driven
 from tpdate_dist.flow.integrate import STEPS, integrate
 from tpdate_dist.flow.options import Base, Weights
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats
 
 _CHUNK = 8192
 

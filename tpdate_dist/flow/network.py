@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch.nn.functional import linear, silu
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.flow.options import Weights
+from tpdate_dist.numerics.arrays import Floats
 
 
 class Network(torch.nn.Module):

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError
 from tpdate_dist.flow.options import Weights
 from tpdate_dist.flow.sampling import Draw
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 # Motion below this share of a modality's spread is rounding in float32, and is not magnified.
 _STILL = 1e-6

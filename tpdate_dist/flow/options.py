@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats
 
 KINDS = ("particle", "pair", "interaction")
 

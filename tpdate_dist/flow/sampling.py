@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.protocol import Lagrangian, TravellingPair
+from tpdate_dist.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

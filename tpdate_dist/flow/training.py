@@ -9,8 +9,6 @@ from typing import Self
 import numpy as np
 import torch
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError, TpdateError
 from tpdate_dist.flow.batches import START, Batches
 from tpdate_dist.flow.loss import matching_loss
 from tpdate_dist.flow.network import Network, to_array
@@ -18,8 +16,10 @@ from tpdate_dist.flow.normaliser import Normaliser
 from tpdate_dist.flow.optimiser import Optimiser
 from tpdate_dist.flow.options import KINDS, TrainOptions, Weights
 from tpdate_dist.flow.sampling import Interval
+from tpdate_dist.interface.errors import InputError, TpdateError
+from tpdate_dist.interface.progress import Progress, Update, ignore
 from tpdate_dist.lagrangians.protocol import Lagrangian
-from tpdate_dist.progress import Progress, Update, ignore
+from tpdate_dist.numerics.arrays import Floats
 
 __all__ = ["TrainOptions", "Trained", "train"]
 

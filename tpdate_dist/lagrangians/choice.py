@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.fusion import Fusion
 from tpdate_dist.lagrangians.gromov import GromovWasserstein, StaticFusion
 from tpdate_dist.lagrangians.kinetic import Kinetic

@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.lagrangians.protocol import Partners
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _DEGREE = 7  # The compiled loop spells out a polynomial of just this degree.
 

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.resolve import load
+from tpdate_dist.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

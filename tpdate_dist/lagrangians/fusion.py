@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.lagrangians.distortion import Distortion
 from tpdate_dist.lagrangians.kinetic import straight
 from tpdate_dist.lagrangians.plane import Ends, Plane, dot
 from tpdate_dist.lagrangians.protocol import Interaction, TravellingPair, settle_weights
+from tpdate_dist.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.plane import Ends, Plane, dot, ratio
 from tpdate_dist.lagrangians.protocol import Interaction, Partners, TravellingPair, settle_weights
 from tpdate_dist.lagrangians.terms import Remainder
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 _TINY = np.float32(1e-30)

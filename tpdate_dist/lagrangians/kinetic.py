@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.lagrangians.plane import dot
 from tpdate_dist.lagrangians.protocol import TravellingPair, settle_weights
+from tpdate_dist.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

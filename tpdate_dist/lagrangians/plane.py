@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.lagrangians.protocol import TravellingPair
+from tpdate_dist.numerics.arrays import Floats
 
 # Below this sine of α, rounding decides the direction in which q₁ leaves the line of q₀.
 _COLLINEAR = 1e-8

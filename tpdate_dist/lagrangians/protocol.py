@@ -4,8 +4,8 @@ import math
 from numbers import Real
 from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 
 class TravellingPair(NamedTuple):

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.lagrangians.functions import UserFunction
 from tpdate_dist.lagrangians.plane import Ends, Plane, dot, ratio
 from tpdate_dist.lagrangians.protocol import TravellingPair, settle_weights
 from tpdate_dist.lagrangians.ritz import Basis, along, in_chunks, minimise, quadrature
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _CHUNK = 2048
 _H = 1e-5  # About the cube root of float64's precision, the best step of a central difference.

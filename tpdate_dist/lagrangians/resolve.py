@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.protocol import Lagrangian
 
 _BUILT_IN = {

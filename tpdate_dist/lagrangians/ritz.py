@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError, warn
+from tpdate_dist.interface.errors import InputError, warn
 from tpdate_dist.lagrangians.plane import Plane
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _TOLERANCE = 1e-6  # Of a path's energy: far below any gap that a coupling asks for.
 _ITERATIONS, _HALVINGS = 200, 20  # Limits, which end the descent at a kink.

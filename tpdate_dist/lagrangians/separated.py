@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.kinetic import Kinetic, straight
 from tpdate_dist.lagrangians.protocol import Lagrangian, TravellingPair
+from tpdate_dist.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.kinetic import Kinetic
 from tpdate_dist.lagrangians.protocol import Interaction, Lagrangian, Partners
 from tpdate_dist.lagrangians.separated import Separated
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _CHUNK_VALUES = 1 << 16
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.lagrangians.functions import UserFunction
 from tpdate_dist.lagrangians.plane import Ends, Plane, dot, norm
 from tpdate_dist.lagrangians.protocol import TravellingPair, settle_weights
 from tpdate_dist.lagrangians.ritz import Basis, along, in_chunks, lobatto, minimise
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _CHUNK = 1024
 _H = 1e-7  # Near the root of float64's precision, the best step of a forward difference.

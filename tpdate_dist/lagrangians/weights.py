@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import ortho_group
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 NEIGHBOURS = 10  # from which a cell's features are predicted
 SAMPLE = 2000  # cells, which give the share of signal to about 0.02

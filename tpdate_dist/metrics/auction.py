@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.metrics.market import Market, refresh_candidates
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 END = -1
 REFRESH_WORK = 20  # Making a candidate list takes about as long as this many bids.

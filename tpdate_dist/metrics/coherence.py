@@ -3,7 +3,7 @@
 import numpy as np
 
 from tpdate_dist.metrics.scores import Cloud
-from tpdate_dist.tissue.neighbours import averaging, nearest_others
+from tpdate_dist.numerics.neighbours import averaging, nearest_others
 
 
 def morans_i(cloud: Cloud) -> tuple[float, float]:

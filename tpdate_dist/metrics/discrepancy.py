@@ -19,11 +19,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.metrics.interval import Interval, ratio_interval
 from tpdate_dist.metrics.scores import Cloud
-from tpdate_dist.tissue.groups import draw, group_means, k_means
-from tpdate_dist.tissue.neighbours import nearest_others
+from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.groups import draw, group_means, k_means
+from tpdate_dist.numerics.neighbours import nearest_others
 
 # Of the tissue's radius: about the width of a cortical layer, and of an anatomical region.
 WIDTHS = (0.1, 0.2)

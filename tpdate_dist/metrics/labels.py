@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 
 
 def label_agreement(

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 CANDIDATES = 24  # A longer list is refreshed less often, but every bid reads all of it.
 BLOCK = 64  # Columns in a box: enough to vectorise, and few enough for a tight bound.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 
 PAIRS = 6000
 

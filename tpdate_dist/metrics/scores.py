@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import TpdateError
+from tpdate_dist.interface.errors import TpdateError
 from tpdate_dist.metrics.transport import transport
-from tpdate_dist.tissue.groups import draw
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.groups import draw
 
 METRICS = ("spatial_w2", "expression_w2", "fused_w2", "sc_emse", "variance_ratio")
 MAX_CELLS = 10_000

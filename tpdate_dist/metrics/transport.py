@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.metrics.auction import run_auction
 from tpdate_dist.metrics.market import block_order, open_market
-from tpdate_dist.tissue.groups import squared_distances
+from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.groups import squared_distances
 
 # Gaps as shares of the cost: far below a score's sampling noise, and enough for a warm start.
 TOLERANCE, COARSE_TOLERANCE = 1e-4, 0.02

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from tpdate_dist.arrays import Bools
+from tpdate_dist.alignment.pair import Method
+from tpdate_dist.alignment.rigid import Rigid
+from tpdate_dist.alignment.transform import Transform, homogeneous
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage
-from tpdate_dist.tissue.alignment.pair import Method
-from tpdate_dist.tissue.alignment.transform import Transform, homogeneous
-from tpdate_dist.tissue.rigid import Rigid
 
 # Neighbouring sections of one tissue seldom differ more in radius. Processing shrinks one by 10%.
 LARGEST_SIZE_RATIO = 1.25

@@ -11,10 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.alignment.overlap import shared_cells
+from tpdate_dist.alignment.pair import Method, named
+from tpdate_dist.alignment.planes import depth_axis, in_plane, in_space, thin_axis
+from tpdate_dist.alignment.review import Rating
+from tpdate_dist.alignment.series import Placement, Series, in_sequence
+from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.data.prepare import Spread, pooled_deviations, spread_of
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError, warn
+from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.align import (
     flips_by_time,
     in_user_units,
@@ -25,15 +32,8 @@ from tpdate_dist.pipeline.align import (
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.samples import place_samples, with_samples_placed
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
-from tpdate_dist.tissue.alignment.overlap import shared_cells
-from tpdate_dist.tissue.alignment.pair import Method, named
-from tpdate_dist.tissue.alignment.planes import depth_axis, in_plane, in_space, thin_axis
-from tpdate_dist.tissue.alignment.review import Rating
-from tpdate_dist.tissue.alignment.series import Placement, Series, in_sequence
-from tpdate_dist.tissue.alignment.transform import Transform
 from tpdate_dist.units import Unit, slot
 
 # Slices that merely touch seem to share a rim of cells, up to this share of each.

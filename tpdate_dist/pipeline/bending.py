@@ -6,19 +6,19 @@ positions as they lie sends cells across layers. The network still learns from t
 
 from dataclasses import replace
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.cluster.coupling.pair_job import PairJob
+from tpdate_dist.alignment.image_pair import ImagePair
+from tpdate_dist.alignment.pair import Method, refined
+from tpdate_dist.alignment.patches import normalise
+from tpdate_dist.alignment.planes import depth_axis
+from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.data.slices import Slices
+from tpdate_dist.execution.coupling.pair_job import PairJob
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.metrics.transport import transport
-from tpdate_dist.settings import Settings
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.groups import draw
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage
-from tpdate_dist.tissue.alignment.image_pair import ImagePair
-from tpdate_dist.tissue.alignment.pair import Method, refined
-from tpdate_dist.tissue.alignment.patches import normalise
-from tpdate_dist.tissue.alignment.planes import depth_axis
-from tpdate_dist.tissue.alignment.transform import Transform
-from tpdate_dist.tissue.groups import draw
 
 # In the summary of slices that were prepared since plans are solved this way. A folder without it
 # goes on as it began, so that all the plans of a sweep or a comparison are of one kind.

@@ -5,20 +5,20 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from tpdate_dist.cluster.engine import (
+from tpdate_dist.data.chunk_units import chunk_memory
+from tpdate_dist.data.inputs import Inputs, open_inputs
+from tpdate_dist.execution.engine import (
     CPU_COUNT,
     DEFAULT_WORKERS,
     check_device,
     cluster_address,
     open_engine,
 )
-from tpdate_dist.data.chunk_units import chunk_memory
-from tpdate_dist.data.inputs import Inputs, open_inputs
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.pipeline.memory import check_memory
 from tpdate_dist.readers.matrices import StoredMatrix
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.units import Unit
 

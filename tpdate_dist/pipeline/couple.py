@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.cluster import planner
-from tpdate_dist.cluster.coupling.solve import PairJob, couple_pair
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.result import Convergence
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import warn
+from tpdate_dist.execution import planner
+from tpdate_dist.execution.coupling.solve import PairJob, couple_pair
+from tpdate_dist.growth.rates import estimate_growth
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.progress import Update
+from tpdate_dist.interface.settings import QOT_METHODS, Settings
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.bending import takes_bend_out, without_bend
 from tpdate_dist.pipeline.participants import Participants
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.progress import Update
-from tpdate_dist.settings import QOT_METHODS, Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
-from tpdate_dist.tissue.growth import estimate_growth
 from tpdate_dist.units import Unit
 
 # In the fingerprint of a fit with growth. Raise it when the estimate changes.

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from tpdate_dist import __version__
-from tpdate_dist.cluster.engine import keeping_ray
 from tpdate_dist.data.inputs import Inputs
+from tpdate_dist.execution.engine import keeping_ray
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline import records
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs, input_files
@@ -16,7 +17,6 @@ from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors, open_workplace
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import lock, run_folder
 from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import RUN

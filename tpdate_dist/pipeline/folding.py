@@ -4,11 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from tpdate_dist.alignment.planes import depth_axis, in_plane
 from tpdate_dist.flow.integrate import integrate
+from tpdate_dist.metrics import folds
+from tpdate_dist.numerics.groups import draw
 from tpdate_dist.pipeline.run import Run
-from tpdate_dist.tissue import folds
-from tpdate_dist.tissue.alignment.planes import depth_axis, in_plane
-from tpdate_dist.tissue.groups import draw
 
 # In every such warning. A sweep knows by it which settings it must not pick.
 COLLAPSE = "so the slices between them have collapsed"

@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.alignment.arc import put_back
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.align import read_transforms
 from tpdate_dist.store.run_folder import Stage
-from tpdate_dist.tissue.arc import put_back
 
 # A spline through so many poses follows a half turn to the precision of float32.
 _POSES = 65

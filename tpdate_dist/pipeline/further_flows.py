@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
 from tpdate_dist.flow.options import Base
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians.resolve import load
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.couple import Coupling
 from tpdate_dist.pipeline.frame import Function, InCommonFrame
 from tpdate_dist.pipeline.lagrangian import digest

@@ -5,22 +5,22 @@ from itertools import pairwise
 
 import psutil
 
-from tpdate_dist.cluster import machine, planner
-from tpdate_dist.cluster.engine import (
+from tpdate_dist.alignment.series import in_sequence
+from tpdate_dist.data.chunk_units import batches, chunk_memory
+from tpdate_dist.data.inputs import Inputs
+from tpdate_dist.execution import machine, planner
+from tpdate_dist.execution.engine import (
     CPU_COUNT,
     DEFAULT_WORKERS,
     choose_engine,
     cluster_address,
 )
-from tpdate_dist.data.chunk_units import batches, chunk_memory
-from tpdate_dist.data.inputs import Inputs
-from tpdate_dist.errors import InputError, warn
+from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.align import method_of
 from tpdate_dist.pipeline.aligning import alignment_memory
 from tpdate_dist.pipeline.couple import pair_size
 from tpdate_dist.pipeline.train import network_memory, train_options
-from tpdate_dist.settings import Settings
-from tpdate_dist.tissue.alignment.series import in_sequence
 
 # Processes with their libraries loaded: the driver with MLflow's recorder, Ray's own, a worker with
 # what it keeps between units, and a shard's actor. Threads add only their libraries to the driver.

@@ -3,9 +3,9 @@
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.prepare import prepare as write_slices
 from tpdate_dist.data.slices import Slices
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.bending import BENDS
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 

@@ -5,9 +5,9 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from typing import Any
 
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace, open_workplace
-from tpdate_dist.settings import Settings
 from tpdate_dist.units import Unit
 
 # A section holds both neighbours' states in many forms, and its counts a block at a time.

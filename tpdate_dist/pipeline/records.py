@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.couple import read_solves
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import read_ran
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.tracking.tracker import Metric, TrackedRun, Tracker

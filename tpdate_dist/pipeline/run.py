@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist.arrays import Bools, Floats
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import FLOWS, Settings
+from tpdate_dist.numerics.arrays import Bools, Floats
 from tpdate_dist.pipeline.align import flips_by_time, read_shared, states_url
 from tpdate_dist.pipeline.couple import growth_url, plan_url
 from tpdate_dist.pipeline.frame import UserFrame
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.samples import cell_weights, sample_count
-from tpdate_dist.settings import FLOWS, Settings
 from tpdate_dist.store import run_folder, storage
 from tpdate_dist.store.manifest import RUN
 from tpdate_dist.store.plans import read_plan

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.alignment.pair import Method, named
+from tpdate_dist.alignment.series import align_samples
+from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.data.slices import Slice, Slices
-from tpdate_dist.tissue.alignment.pair import Method, named
-from tpdate_dist.tissue.alignment.series import align_samples
-from tpdate_dist.tissue.alignment.transform import Transform
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import shutil
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import explaining_write_errors
 from tpdate_dist.store import damage, lock, run_folder, storage

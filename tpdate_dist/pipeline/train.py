@@ -6,13 +6,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.cluster import planner
-from tpdate_dist.cluster.engine import Engine
-from tpdate_dist.cluster.training.job import Learned
-from tpdate_dist.cluster.training.launch import TrainJob, network_units
-from tpdate_dist.errors import warn
+from tpdate_dist.execution import planner
+from tpdate_dist.execution.engine import Engine
+from tpdate_dist.execution.training.job import Learned
+from tpdate_dist.execution.training.launch import TrainJob, network_units
 from tpdate_dist.flow.options import SHARED_STEPS, Base, TrainOptions
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.settings import BATCH_SIZE, Settings
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.couple import Coupling, begin_coupling, plan_url, warn_of_solves
@@ -20,7 +21,6 @@ from tpdate_dist.pipeline.folding import fold_warning
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.settings import BATCH_SIZE, Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.units import Unit
@@ -159,7 +159,7 @@ def _with_gpus(engine: Engine, room: planner.Room, device: str, networks: int) -
     """With the GPUs that Ray is to give the networks. `cuda` lets an autoscaler add some."""
     if engine.name == "local" or device == "cpu":
         return replace(room, gpus=0)
-    from tpdate_dist.cluster.runtime import capacity
+    from tpdate_dist.execution.runtime import capacity
 
     if device != "cuda":
         return room

@@ -10,13 +10,13 @@ from functools import cache
 from itertools import accumulate
 from typing import Any
 
-from tpdate_dist.cluster.engine import Engine, choose_engine, in_ray_worker, open_engine
-from tpdate_dist.cluster.executor import Ran
-from tpdate_dist.cluster.runtime.gauges import publishing
-from tpdate_dist.errors import InputError, TpdateError
-from tpdate_dist.pipeline.bars import progress_bars
-from tpdate_dist.progress import Progress, ignore, whole_stage
-from tpdate_dist.settings import Settings
+from tpdate_dist.execution.engine import Engine, choose_engine, in_ray_worker, open_engine
+from tpdate_dist.execution.executor import Ran
+from tpdate_dist.execution.runtime.gauges import publishing
+from tpdate_dist.interface.bars import progress_bars
+from tpdate_dist.interface.errors import InputError, TpdateError
+from tpdate_dist.interface.progress import Progress, ignore, whole_stage
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage
 from tpdate_dist.units import Unit

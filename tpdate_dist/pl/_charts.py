@@ -2,17 +2,17 @@
 
 from matplotlib.figure import Figure
 
-from tpdate_dist.errors import InputError
 from tpdate_dist.evaluation.names import BASELINES
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.figures import charts
 from tpdate_dist.figures.canvas import Where
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.options import as_list
+from tpdate_dist.interface.settings import Time
 from tpdate_dist.model import Model
-from tpdate_dist.options import as_list
 from tpdate_dist.pl._shared import public, run_of
 from tpdate_dist.report import numbers
 from tpdate_dist.report.views import Viewer
-from tpdate_dist.settings import Time
 
 
 @public

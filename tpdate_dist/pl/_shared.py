@@ -4,9 +4,9 @@ from collections.abc import Callable
 from inspect import cleandoc, signature
 from typing import Any, TypeVar
 
-from tpdate_dist import options as kinds
-from tpdate_dist.errors import InputError
-from tpdate_dist.messages import in_python
+from tpdate_dist.interface import options as kinds
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.messages import in_python
 from tpdate_dist.model import Model
 from tpdate_dist.pipeline.run import Run
 

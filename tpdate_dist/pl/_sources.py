@@ -8,15 +8,15 @@ import pandas as pd
 from anndata import AnnData
 from scipy.sparse import issparse
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError, did_you_mean
 from tpdate_dist.figures.colours import Legend, Palette
 from tpdate_dist.figures.framing import widest_plane
 from tpdate_dist.figures.tissue import Paint, Panel
 from tpdate_dist.figures.views import View
+from tpdate_dist.interface.errors import InputError, did_you_mean
+from tpdate_dist.interface.settings import Time
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.report.views import UNCERTAINTY, Viewer, ramp
-from tpdate_dist.settings import Time
 
 _NOT_LABELS = ("source_cell",)
 

@@ -7,18 +7,18 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.figure import Figure
 
-from tpdate_dist.errors import InputError
 from tpdate_dist.figures import tissue
 from tpdate_dist.figures.canvas import Where
 from tpdate_dist.figures.colours import Palette
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.options import as_list
+from tpdate_dist.interface.settings import Time
 from tpdate_dist.model import Model
-from tpdate_dist.options import as_list
 from tpdate_dist.pl._shared import colour_names, count, public, run_of
 from tpdate_dist.pl._sources import Annotated, Fitted, paths_title
 from tpdate_dist.prediction.moment import measured_index
 from tpdate_dist.report.genes import evenly
 from tpdate_dist.report.views import UNCERTAINTY, Viewer, growth_ramp
-from tpdate_dist.settings import Time
 
 _CELLS = 20_000
 _MOST_PANELS = 30

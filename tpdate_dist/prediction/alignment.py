@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.alignment.rigid import degrees
+from tpdate_dist.alignment.transform import affine
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Time
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.align import read_maps
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import measured_index
 from tpdate_dist.readers.stores import listing
-from tpdate_dist.settings import Time
-from tpdate_dist.tissue.alignment.transform import affine
-from tpdate_dist.tissue.rigid import degrees
 
 
 def align_points(

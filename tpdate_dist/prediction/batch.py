@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.groups import draw
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import Moment
 from tpdate_dist.synthesis.batch import Batch, gene_levels
-from tpdate_dist.tissue.counts import Level, Rates, unlogged
-from tpdate_dist.tissue.groups import draw
+from tpdate_dist.synthesis.counts import Level, Rates, unlogged
 
 _CELLS = 2000  # of each section. They give the level of a gene with one count in ten cells to 7%.
 

@@ -8,7 +8,7 @@ from pandas.api.types import union_categoricals
 
 from tpdate_dist.data.slices import Slice, Slices
 from tpdate_dist.data.source_slice import as_labels
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.readers.stores import listing

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.sparse import csr_array, csr_matrix, vstack
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.measured import Measured
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.batch import level
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.selection import Cells
-from tpdate_dist.tissue.counts import Rates
+from tpdate_dist.synthesis.counts import Rates
 
 _VALUES_AT_ONCE = 1 << 22
 

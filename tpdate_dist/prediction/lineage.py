@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, diags_array, sparray
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Time
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import cell_weights
 from tpdate_dist.prediction.columns import label_column
 from tpdate_dist.prediction.moment import locate, measured_index
 from tpdate_dist.prediction.motion import followed_states
-from tpdate_dist.settings import Time
 
 UNLABELLED = "(no label)"
 MOST_TYPES = 5000

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from dataclasses import dataclass
 
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.flow.integrate import STEPS, integrate
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
+from tpdate_dist.numerics.threads import in_threads
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import sample_count
 from tpdate_dist.prediction.moment import Moment, locate
 from tpdate_dist.prediction.selection import Cells
-from tpdate_dist.threads import in_threads
-from tpdate_dist.tissue.alignment.planes import depth_axis
 
 _ROWS_A_TASK = 4096
 _STEPS_A_STAGE = 1  # Paths are nearly straight, and those of a blend are smoothed afterwards.

@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 from anndata import AnnData
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
 from tpdate_dist.flow.field import PairField
 from tpdate_dist.flow.integrate import STEPS, integrate_pairs
 from tpdate_dist.flow.mean_field import MeanField
-from tpdate_dist.messages import methods_in_python
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.messages import methods_in_python
+from tpdate_dist.interface.settings import Time
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.further_flows import trained_base
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.predict import Contents, predict
 from tpdate_dist.prediction.slots import moved, read_population, with_rates
-from tpdate_dist.settings import Time
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage
 

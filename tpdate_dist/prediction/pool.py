@@ -9,8 +9,10 @@ from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.data.expression import principal_axes
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
+from tpdate_dist.numerics.groups import draw
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.batch import feature_change
 from tpdate_dist.synthesis import texture
@@ -18,8 +20,6 @@ from tpdate_dist.synthesis.borders import Borders
 from tpdate_dist.synthesis.change import needed_share
 from tpdate_dist.synthesis.regions import smooth_motion
 from tpdate_dist.synthesis.turns import thresholds
-from tpdate_dist.tissue.alignment.planes import depth_axis
-from tpdate_dist.tissue.groups import draw
 
 # A cell's way to the other slice is the cubic through its states at these fractions of the way.
 STAGES = np.array([1 / 3, 2 / 3, 1])

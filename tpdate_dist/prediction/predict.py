@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy.sparse import csr_array, vstack
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction import motion, spots, tissue
 from tpdate_dist.prediction.columns import carried_column, carried_labels, carried_samples

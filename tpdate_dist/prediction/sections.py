@@ -18,14 +18,14 @@ import numpy as np
 from anndata import AnnData
 
 from tpdate_dist import __version__
-from tpdate_dist.cluster import planner
-from tpdate_dist.errors import InputError
+from tpdate_dist.execution import planner
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.progress import Update
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.products import detached, make, section_memory
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
 from tpdate_dist.prediction.predict import Contents, checked_moments, predict, streamed
-from tpdate_dist.progress import Update
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import export, lock, storage
 from tpdate_dist.store.assembly import Assembly
 from tpdate_dist.store.pieces import Piece, whole_pieces

@@ -7,9 +7,9 @@ and not in the states.
 import numpy as np
 from anndata import AnnData
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.prediction.moment import locate
 
 _REMEDY = "Give rows of what this model's predict returns for one time."

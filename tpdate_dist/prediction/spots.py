@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.alignment.planes import depth_axis, in_plane
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import sample_count
 from tpdate_dist.prediction.moment import Moment
 from tpdate_dist.prediction.motion import measured_states
 from tpdate_dist.synthesis.lattice import Lattice, Outline
-from tpdate_dist.tissue.alignment.planes import depth_axis, in_plane
 
 GRID = ("array_row", "array_col")
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Ints
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.columns import label_column
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.samples import sample_codes
 from tpdate_dist.prediction import motion, spots

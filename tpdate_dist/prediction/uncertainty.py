@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import Moment
-from tpdate_dist.tissue.disagreement import disagreement
+from tpdate_dist.synthesis.disagreement import disagreement
 
 
 def uncertainty(run: Run, moment: Moment, states: Floats) -> Floats:

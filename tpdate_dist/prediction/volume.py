@@ -11,7 +11,7 @@ import numpy as np
 from anndata import AnnData
 
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.predict import Contents
 from tpdate_dist.prediction.sections import Sections

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.readers.matrices import BandedMatrix, Matrix, StoredMatrix
 from tpdate_dist.readers.source import RAW, Source, gene_columns, in_memory
 from tpdate_dist.readers.stores import open_store

@@ -2,8 +2,8 @@
 
 import logging
 
-from tpdate_dist.arrays import Ints
-from tpdate_dist.errors import InputError, warn
+from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.source import Source
 
 __all__ = ["counted", "note", "refuse_or_drop", "warn"]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Bools
+from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.source import Source
 from tpdate_dist.readers.stores import listing

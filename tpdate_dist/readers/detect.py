@@ -8,7 +8,8 @@ from typing import Any
 
 from anndata import AnnData
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers import folders
 from tpdate_dist.readers.anndata_files import from_memory, from_store
 from tpdate_dist.readers.checks import counted, note, warn
@@ -17,7 +18,6 @@ from tpdate_dist.readers.platforms import gef, gem, spatialdata
 from tpdate_dist.readers.source import Source
 from tpdate_dist.readers.stores import GROUP_MARKERS, listing, open_store, reading
 from tpdate_dist.readers.text import find_coordinates, from_text
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 
 _STORE_SIGNATURES = (b"\x89HDF", b"PK\x03\x04")

@@ -8,8 +8,8 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Ints
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.columns import ENOUGH_ROWS, Column
 from tpdate_dist.readers.stores import listing

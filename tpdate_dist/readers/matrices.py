@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from tpdate_dist.arrays import Ints
+from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.stores import open_store
 
 # The most values of a dense or CSC matrix that are in memory at once.

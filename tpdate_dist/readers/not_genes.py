@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.columns import ENOUGH_ROWS, Column, folded, names_ids
 from tpdate_dist.readers.ids import Join
 from tpdate_dist.readers.numerals import MISSING, is_numeral
 from tpdate_dist.readers.stores import listing
 from tpdate_dist.readers.tables import Counts, Fields
-from tpdate_dist.settings import Settings
 
 # Columns at either end are always looked at, and so many more for each reason to doubt one.
 _ENDS, _MOST_DOUBTED = 3, 30

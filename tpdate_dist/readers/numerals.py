@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.delimited import Row
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}

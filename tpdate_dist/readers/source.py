@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.readers.matrices import Matrix, MemoryMatrix
 from tpdate_dist.readers.stores import listing, reading
 

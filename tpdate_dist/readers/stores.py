@@ -10,7 +10,7 @@ import h5py
 import zarr
 from zarr.buffer import cpu
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store import storage
 
 GROUP_MARKERS = ("zarr.json", ".zgroup")

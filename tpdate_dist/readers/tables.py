@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.readers.columns import Column
 from tpdate_dist.readers.delimited import Delimited, Row
 from tpdate_dist.readers.numerals import (

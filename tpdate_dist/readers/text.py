@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Bools
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.readers.axes import find_axes
 from tpdate_dist.readers.checks import counted, note
 from tpdate_dist.readers.columns import Column, despite_r
@@ -20,7 +21,6 @@ from tpdate_dist.readers.numerals import mostly_numerals
 from tpdate_dist.readers.source import Source, gene_columns, in_memory
 from tpdate_dist.readers.stores import listing, reading
 from tpdate_dist.readers.tables import Counts, Fields, find_counts, read_fields
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 
 _SIBLINGS = ("_coor", "_coord", "_coords", "_coordinates", "_positions", "_spatial")

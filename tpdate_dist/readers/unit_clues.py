@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 
 # Visium's spots lie 100 µm apart on a hexagonal grid, whose columns and rows have these steps.
 SPOT_STEPS = (50.0, 50 * 3**0.5)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.figures.framing import outside, windows
 from tpdate_dist.figures.views import View
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.prediction.alignment import alignment_table, unwarped
 from tpdate_dist.report.page import pack, pack_codes, ramp_entry
 from tpdate_dist.report.sample import sample_rows

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from tpdate_dist import __version__
-from tpdate_dist.errors import collecting_warnings
 from tpdate_dist.evaluation.names import BASELINES, capitalised
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.figures.colours import MOST_NAMES
 from tpdate_dist.figures.views import View
+from tpdate_dist.interface.errors import collecting_warnings
 from tpdate_dist.pipeline.products import detached
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.report import cells, numbers

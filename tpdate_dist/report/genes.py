@@ -6,10 +6,10 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.errors import InputError, did_you_mean
 from tpdate_dist.figures.colours import Ramp
+from tpdate_dist.interface.errors import InputError, did_you_mean
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 DEFAULT_GENES = 20
 _SAMPLED_SLICES, _SAMPLED_CELLS = 6, 500

@@ -19,8 +19,8 @@ from urllib.parse import quote
 
 import psutil
 
-from tpdate_dist.cluster.runtime.process import add_descendants, kill_with_descendants
-from tpdate_dist.errors import InputError, TpdateError
+from tpdate_dist.execution.runtime.process import add_descendants, kill_with_descendants
+from tpdate_dist.interface.errors import InputError, TpdateError
 from tpdate_dist.pipeline.records import FOLDER_TAG
 from tpdate_dist.store import storage
 from tpdate_dist.store.manifest import COMPARISON, RUN, SWEEP

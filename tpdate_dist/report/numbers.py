@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.evaluation.names import SCORES, capitalised, describe
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.evaluation.verdict import tally, verdict
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.couple import read_solves
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.report.page import png_url

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.data.slices import Slice
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.selection import Cells
 

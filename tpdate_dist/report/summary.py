@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.messages import SETTINGS, Words
+from tpdate_dist.interface.messages import SETTINGS, Words
 from tpdate_dist.pipeline.couple import read_solves
 from tpdate_dist.pipeline.run import Run
 

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.alignment.rigid import degrees
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.candidates import true_states
 from tpdate_dist.figures.colours import Legend, Palette, Ramp
 from tpdate_dist.figures.framing import widest_plane
 from tpdate_dist.figures.views import Placement, Transitions, View
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.align import read_maps
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction import lineage
@@ -20,7 +21,6 @@ from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.prediction.uncertainty import uncertainty
 from tpdate_dist.report.genes import Genes, evenly
 from tpdate_dist.report.sample import sample_rows, shown_rows
-from tpdate_dist.tissue.rigid import degrees
 
 OTHERS = "(all others)"
 UNCERTAINTY = "uncertainty"

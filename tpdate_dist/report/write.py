@@ -8,10 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from tpdate_dist.cluster import planner
-from tpdate_dist.errors import InputError
 from tpdate_dist.evaluation.evaluate import Evaluation, evaluating
-from tpdate_dist.options import as_list
+from tpdate_dist.execution import planner
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.options import as_list
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.products import make, section_memory
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
@@ -19,7 +20,6 @@ from tpdate_dist.report.document import Views, document, interval_views, open_vi
 from tpdate_dist.report.numbers import sweep_entries
 from tpdate_dist.report.page import page
 from tpdate_dist.report.views import Viewer
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.manifest import COMPARISON, SWEEP
 from tpdate_dist.tuning.folder import BEST

@@ -13,7 +13,7 @@ from anndata.io import write_elem
 from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
-from tpdate_dist.errors import TpdateError
+from tpdate_dist.interface.errors import TpdateError
 from tpdate_dist.store.pieces import POINTERS, Piece
 
 _CHUNK_VALUES = 1 << 18

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 
 STAGES = ("prepare", "align", "couple", "train", "pair", "interaction", "evaluate", "measured")
 FINGERPRINT = "[0-9a-f]{16}"

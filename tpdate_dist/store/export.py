@@ -15,7 +15,7 @@ import anndata
 import h5py
 import zarr
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store import storage
 from tpdate_dist.store.assembly import Assembly
 

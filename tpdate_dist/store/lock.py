@@ -13,7 +13,7 @@ from typing import Any
 import filelock
 import psutil
 
-from tpdate_dist.errors import InputError, TpdateError
+from tpdate_dist.interface.errors import InputError, TpdateError
 from tpdate_dist.store import storage
 
 LEASE_SECONDS = 60.0

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store import checksums, storage
 
 _LITTER = re.compile(r"\.lock|\.DS_Store|\w+\.json\.\w+\.partial")

@@ -19,7 +19,7 @@ from anndata import AnnData
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from tpdate_dist.errors import TpdateError
+from tpdate_dist.interface.errors import TpdateError
 from tpdate_dist.store import storage
 
 POINTERS = "X/indptr"

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from tpdate_dist.coupling.parallel import Arrays
 from tpdate_dist.coupling.result import assemble
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store import storage
 
 _INDEX = "plan.json"

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store import checksums, storage
 from tpdate_dist.store.checksums import LISTING, RECORD, STAGES
 from tpdate_dist.store.manifest import RUN

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.groups import squared_distances
 from tpdate_dist.synthesis.regions import gaussian
-from tpdate_dist.tissue.groups import squared_distances
 
 # Of the features' variance: wide enough to average over cells of one type, and too narrow to reach
 # another type.

@@ -18,9 +18,9 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, logit
 
-from tpdate_dist.arrays import Bools, Floats
+from tpdate_dist.numerics.arrays import Bools, Floats
+from tpdate_dist.numerics.neighbours import RING, local_mean
 from tpdate_dist.synthesis.regions import regional_mean
-from tpdate_dist.tissue.neighbours import RING, local_mean
 
 # Of the tissue's radius. The kernel has a heavy tail, so that it reaches across a wide band too.
 WIDTH = 0.2

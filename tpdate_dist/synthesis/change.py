@@ -10,8 +10,8 @@ cells like it persist, in whatever number, and the shift of their mean where the
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.tissue.groups import draw, squared_distances
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.groups import draw, squared_distances
 
 # Of the barycentres, where features and positions each have a variance of 1: wide enough to average
 # over cells of one type, and too narrow to reach another type.

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.synthesis.turns import log_odds
 
 Points = NDArray[np.complexfloating[Any, Any]]

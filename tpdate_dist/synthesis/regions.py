@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.tissue.groups import group_means, squared_distances
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.groups import group_means, squared_distances
 
 # Of the tissue's radius. Bending and growth are smooth on this scale. What the flow does within it
 # is mostly to trade one type of cell for another, which tears solid tissue.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.synthesis.regions import in_radii
 
 _COMPONENTS = 6  # They tell domains apart, and a search in so few dimensions is fast.

@@ -14,9 +14,9 @@ stops once C has the trace of C*, and so its Moran's I. A mix that lacks nothing
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.tissue.neighbours import RING, averaging, nearest_others
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.neighbours import RING, averaging, nearest_others
 
 # These mend most of the shortfall. More of either mends little more, and moves more cells.
 ROUNDS, RATE = 20, 10.0

@@ -16,11 +16,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Bools, Floats, Ints
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
+from tpdate_dist.numerics.groups import squared_distances
+from tpdate_dist.numerics.threads import in_threads
 from tpdate_dist.synthesis.regions import gaussian
-from tpdate_dist.threads import in_threads
-from tpdate_dist.tissue.groups import squared_distances
 
 # The kernel reaches as far as this many candidates. A much shorter reach would keep cells of one
 # type apart, and a much longer one would not see a tissue's layers.

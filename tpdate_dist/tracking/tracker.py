@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tpdate_dist.errors import warn
-from tpdate_dist.settings import without_credentials
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.settings import without_credentials
 from tpdate_dist.store import storage
 
 ENVIRONMENT = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}

@@ -11,9 +11,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tpdate_dist.cluster.engine import keeping_ray
 from tpdate_dist.data.inputs import Inputs
-from tpdate_dist.errors import InputError
 from tpdate_dist.evaluation.names import BASELINES
 from tpdate_dist.evaluation.score import (
     ALL_METRICS,
@@ -22,6 +20,9 @@ from tpdate_dist.evaluation.score import (
     case_units,
     records_unit,
 )
+from tpdate_dist.execution.engine import keeping_ray
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import METHODS, QOT_METHODS, Settings
 from tpdate_dist.metrics.scores import MAX_CELLS
 from tpdate_dist.pipeline import records
 from tpdate_dist.pipeline.aligning import align
@@ -33,7 +34,6 @@ from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
-from tpdate_dist.settings import METHODS, QOT_METHODS, Settings
 from tpdate_dist.store import lock
 from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import COMPARISON

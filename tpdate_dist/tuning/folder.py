@@ -4,7 +4,7 @@ import io
 
 import pandas as pd
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store import storage
 
 TABLE = "trials.csv"

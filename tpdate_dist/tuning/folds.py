@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 from tpdate_dist.data.inputs import Inputs
-from tpdate_dist.errors import InputError, collecting_warnings
 from tpdate_dist.evaluation.candidates import candidate
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.score import (
@@ -20,6 +19,8 @@ from tpdate_dist.evaluation.score import (
     records_unit,
     scoring_unit,
 )
+from tpdate_dist.interface.errors import InputError, collecting_warnings
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.lagrangian import resolve_weights
@@ -28,7 +29,6 @@ from tpdate_dist.pipeline.prepare import prepare, read_slices
 from tpdate_dist.pipeline.run import SCORING, Run
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.moment import locate
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 

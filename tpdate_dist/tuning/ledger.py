@@ -5,8 +5,8 @@ import os
 from collections.abc import Callable
 from dataclasses import asdict
 
-from tpdate_dist.errors import warn
-from tpdate_dist.progress import Progress, Update
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.progress import Progress, Update
 from tpdate_dist.store import storage
 from tpdate_dist.tuning.records import SweepRecords
 from tpdate_dist.tuning.search import Search

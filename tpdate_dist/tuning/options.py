@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
-from tpdate_dist import options as kinds
-from tpdate_dist.errors import InputError
-from tpdate_dist.options import Kind, option
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface import options as kinds
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.options import Kind, option
+from tpdate_dist.interface.settings import Settings
 
 PAPER_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
 # Times the data's own η: from plans that the features rule to plans that position rules.

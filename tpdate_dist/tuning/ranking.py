@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.errors import TpdateError
 from tpdate_dist.evaluation.names import BASELINES, title
 from tpdate_dist.evaluation.score import Record
+from tpdate_dist.interface.errors import TpdateError
 from tpdate_dist.metrics.interval import CONFIDENCE, mean_interval
 from tpdate_dist.pipeline.folding import COLLAPSE
 from tpdate_dist.tuning.options import SweepOptions

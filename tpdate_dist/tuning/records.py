@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, fields
 from hashlib import sha256
 
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.records import FOLDER_TAG
-from tpdate_dist.settings import Settings
 from tpdate_dist.store.run_folder import fingerprint
 from tpdate_dist.tracking.tracker import Metric, TrackedRun, Tracker
 from tpdate_dist.tuning.options import SweepOptions

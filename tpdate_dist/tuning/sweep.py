@@ -9,19 +9,19 @@ from itertools import pairwise
 from typing import Any
 
 from tpdate_dist import __version__
-from tpdate_dist.cluster import planner
-from tpdate_dist.cluster.engine import Engine, choose_engine, keeping_ray, open_engine
 from tpdate_dist.data.inputs import Inputs
-from tpdate_dist.errors import warn
 from tpdate_dist.evaluation.names import title
+from tpdate_dist.execution import planner
+from tpdate_dist.execution.engine import Engine, choose_engine, keeping_ray, open_engine
 from tpdate_dist.figures.canvas import png
 from tpdate_dist.figures.heatmap import heatmap_figure
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.couple import pair_size
 from tpdate_dist.pipeline.fit import fit, fitting_place
 from tpdate_dist.pipeline.further_flows import load_function
 from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import explaining_write_errors
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import lock, storage
 from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import SWEEP
@@ -110,7 +110,7 @@ def _run_trials(engine: Engine, study: Study, ledger: Ledger, device: str, trial
                     break
         return
 
-    from tpdate_dist.cluster.tune import run_trials
+    from tpdate_dist.execution.tune import run_trials
 
     gpu, fold = device == "cuda", study.folds[0]
     slices = read_slices(fold.prepared)

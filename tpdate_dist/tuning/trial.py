@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist.cluster.engine import Engine
-from tpdate_dist.cluster.runtime.gauges import publishing
-from tpdate_dist.errors import TpdateError, collecting_warnings
 from tpdate_dist.evaluation.score import Record
+from tpdate_dist.execution.engine import Engine
+from tpdate_dist.execution.runtime.gauges import publishing
+from tpdate_dist.interface.errors import TpdateError, collecting_warnings
+from tpdate_dist.interface.progress import ignore
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.progress import ignore
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.tuning.folds import Fold

@@ -5,7 +5,7 @@ from anndata import AnnData
 
 from tests.readers.platforms import layouts
 from tpdate_dist.data.inputs import open_inputs
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 
 @pytest.fixture

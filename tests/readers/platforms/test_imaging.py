@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.readers.platforms import layouts
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.readers.platforms import long_text, spool
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from tpdate_dist.data.inputs import open_inputs
-from tpdate_dist.settings import Settings
+from tpdate_dist.interface.settings import Settings
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import zarr
 from pyarrow import parquet
 
 from tests.inputs import write_zarr
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.interface.errors import TpdateWarning
 
 # A triangle around its centroid, which is not the mean of these vertices.
 RING = np.array([[-2, -2], [1, -2], [4, -2], [-2, 4], [-2, -2]])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from tests.readers.platforms import layouts
-from tpdate_dist.errors import TpdateWarning
+from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.readers.platforms import gef, long_text, spool
 
 # In micrometres, from the corner of a bin of 50 DNBs.

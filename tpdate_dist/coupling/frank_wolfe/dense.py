@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.gradient.low_rank import Grid, anchor_tables, factor
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.sampling import partners, stratified
-from tpdate_dist.errors import TpdateError
+from tpdate_dist.interface.errors import TpdateError
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _GRADIENT_MARGIN = 100  # The gradient is so much more exact than on other levels, as it is cheap.
 _MIDDLE_EDGE = 8  # Where a sparse level with the default 16 edges a row measures its `spread`.

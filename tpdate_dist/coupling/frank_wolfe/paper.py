@@ -6,8 +6,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist import compiled, threads
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.edges import entry_rows, negated_products, pattern, with_values
 from tpdate_dist.coupling.frank_wolfe.shard import FINEST, MAX_PASSES, ROUGH, Shard, SinkhornPass
 from tpdate_dist.coupling.gradient.low_rank import Embedding
@@ -17,6 +15,8 @@ from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.pricing.scan import Panels, scan
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.sinkhorn.rounding import north_west_corner
+from tpdate_dist.numerics import compiled, threads
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 SAMPLES = 64  # The paper's R.
 _MAX_NEWTON_STEPS = 60  # More than a sparse level's, as no pricing can come to the aid of a pass.

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.edges import entry_rows, row_minima, with_values
 from tpdate_dist.coupling.parallel import Arrays, ProcessGroup
 from tpdate_dist.coupling.problem import Problem
@@ -16,6 +15,7 @@ from tpdate_dist.coupling.sampling import partners
 from tpdate_dist.coupling.sinkhorn.dual import sinkhorn
 from tpdate_dist.coupling.sinkhorn.gibbs import Kernel
 from tpdate_dist.coupling.sinkhorn.rounding import round_plan
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 # Marginal errors: good enough while edges and ε are being chosen, and the least that float32 holds.
 ROUGH, FINEST = 0.01, 5e-7

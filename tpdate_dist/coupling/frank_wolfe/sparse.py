@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
 from tpdate_dist.coupling.frank_wolfe.shard import FINEST, MAX_PASSES, ROUGH, SinkhornPass
 from tpdate_dist.coupling.gradient.low_rank import Grid, factor
 from tpdate_dist.coupling.multiscale.levels import Level
@@ -20,6 +19,7 @@ from tpdate_dist.coupling.parallel import ShardPool
 from tpdate_dist.coupling.pricing.search import price_edges
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.sampling import stratified
+from tpdate_dist.numerics.arrays import Floats
 
 # Shares of the allowed gap: for entropic bias, and for it and missing edges. Rounding gets what
 # they leave of that, and its own share at least, which is more where the plan is not kept.

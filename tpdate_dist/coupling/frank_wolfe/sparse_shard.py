@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist.arrays import Bools, Floats, Ints
 from tpdate_dist.coupling.edges import negated_products, pattern, row_minima, with_values
 from tpdate_dist.coupling.frank_wolfe.shard import Shard
 from tpdate_dist.coupling.gradient.low_rank import Gradient, Grid, anchor_tables
@@ -21,6 +20,7 @@ from tpdate_dist.coupling.pricing.search import (
     search_thinned,
 )
 from tpdate_dist.coupling.problem import Atoms
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
 _SEARCH_ALL_BELOW = 1500**2  # With fewer pairs, calibrating a screen would spare little.
 # One row in so many is scanned in full to measure `z_max`, but no fewer and no more than these.

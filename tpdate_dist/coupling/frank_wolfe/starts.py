@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from tpdate_dist.arrays import Ints
 from tpdate_dist.coupling.frank_wolfe.dense import DenseProgram
 from tpdate_dist.coupling.frank_wolfe.loop import frank_wolfe
 from tpdate_dist.coupling.gradient.interpolation import farthest_first
 from tpdate_dist.coupling.gradient.low_rank import Grid
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.problem import Atoms, Problem
+from tpdate_dist.numerics.arrays import Ints
 
 _LANDMARKS, _GUESSES = 6, 8  # Outlying targets, and pairs of them tried. Each costs dense solves.
 # The kinetic term is weak where misplacing a cell costs so many times its part. λ = η gives 3.

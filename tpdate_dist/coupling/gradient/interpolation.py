@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _CANDIDATES = 8192  # Cells among which anchors are sought, as each anchor costs a pass over them.
 _CHUNK = 512

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.gradient.interpolation import Anchors, Spline
 from tpdate_dist.coupling.problem import Atoms, Problem, mean_interaction
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _CHUNK = 16384
 _CHECKED_ATOMS = 128  # The error is measured by direct sums, which are slow, at so many atoms.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.multiscale.tree import Tree
 from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.problem import Problem
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _GROWTH = 3  # So the coarser levels together have half the cells of the whole.
 # The network simplex is quick on a coarsest level of so many cells, and on whole slices this small.

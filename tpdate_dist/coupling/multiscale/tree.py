@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _LEAF = 128  # Cells left undivided: fewer than in any block of `levels`.
 _SAMPLE = 384  # Cells that place a cut, which need only be roughly right.

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.problem import Atoms
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

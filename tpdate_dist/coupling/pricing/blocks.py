@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist.arrays import Floats, Ints
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 _OUTLIER_SHARE = 0.005  # Small, because every row visits the outliers.
 _CHUNK = 2048

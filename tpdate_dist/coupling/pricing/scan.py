@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Bools, Floats, Ints
 from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.pricing.tile import COLUMNS, HITS, ROWS, tile
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
 NOTHING = np.float32(-1e38)
 # So many rows stay in the second-level cache while the columns pass by.

@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from tpdate_dist.arrays import Bools, Floats, Ints
 from tpdate_dist.coupling.parallel import ProcessGroup
 from tpdate_dist.coupling.pricing.blocks import Blocks
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
 _CELLS_PER_AXIS = 1.2  # With fewer, a block's regression would fit noise and hide its variance.
 # Ridges, as shares of an axis's variance and of all axes', for blocks that are flat along some.

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from tpdate_dist.arrays import Bools, Floats, Ints
 from tpdate_dist.coupling.gradient.low_rank import Embedding
 from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.pricing.scan import NOTHING, Panels, TopK, scan
 from tpdate_dist.coupling.pricing.screening import Screen
 from tpdate_dist.coupling.problem import Problem
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
 # A c-transform from the mean of a few best partners is less noisy than one from the best. It takes
 # one more for each so many columns, as among few columns the second best is far off.

@@ -8,11 +8,11 @@ gradient iterations cost what a sweep does: one pass over the edges and one all-
 
 import numpy as np
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Bools, Floats, Ints
 from tpdate_dist.coupling.parallel import ProcessGroup
 from tpdate_dist.coupling.sinkhorn.gibbs import Kernel
 from tpdate_dist.coupling.sinkhorn.newton import newton_direction
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
 _SWEEPS = 3  # Before each Newton step. Further ones gain little once the local errors are gone.
 _MAX_SCALING = 4.0  # The kernel omits negligible entries, so it holds only for scalings in e^±4.

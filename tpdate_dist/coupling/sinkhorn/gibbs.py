@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.edges import structure
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 # An entry is dropped below this part of the wanted accuracy, which leaves room for many in a row.
 # However rough the solve, the kernel must still hold after the scalings of `dual`.

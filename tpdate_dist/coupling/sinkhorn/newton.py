@@ -7,10 +7,10 @@ shift of each aggregate of like columns: the coarse correction of aggregation mu
 
 import numpy as np
 
-from tpdate_dist import compiled
-from tpdate_dist.arrays import Bools, Floats, Ints
 from tpdate_dist.coupling.parallel import ProcessGroup
 from tpdate_dist.coupling.sinkhorn.gibbs import Kernel
+from tpdate_dist.numerics import compiled
+from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
 # An inexact Newton step will do, as the next corrects it: the residual's share left, and a limit.
 _FORCING, _MAX_ITERATIONS = 0.1, 60

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist.arrays import Floats, Ints
 from tpdate_dist.coupling.edges import entry_rows, with_values
 from tpdate_dist.coupling.parallel import ProcessGroup
+from tpdate_dist.numerics.arrays import Floats, Ints
 
 
 def round_plan(plan: csr_array, rows: Ints, row_mass: Floats, group: ProcessGroup) -> csr_array:

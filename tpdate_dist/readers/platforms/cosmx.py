@@ -7,14 +7,14 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
-from tpdate_dist.arrays import Bools
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.readers.checks import counted, note
 from tpdate_dist.readers.platforms.cell_tables import lost_cells, read_wide
 from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.platforms.long_text import LongText
 from tpdate_dist.readers.source import MICROMETRE, Source, Unit
 from tpdate_dist.readers.unit_clues import cosmx_pixel
-from tpdate_dist.settings import Settings
 
 COUNTS = ("exprMat_file.csv",)
 COMPANIONS = ("metadata_file.csv", "fov_positions_file.csv")

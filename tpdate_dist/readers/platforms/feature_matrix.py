@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.readers.checks import note
 from tpdate_dist.readers.delimited import Delimited
 from tpdate_dist.readers.matrices import Matrix, StoredMatrix

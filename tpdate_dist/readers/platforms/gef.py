@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Ints
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.platforms import stereo_bins
 from tpdate_dist.readers.platforms.spool import RUN_ENTRIES, Entries, Spool
 from tpdate_dist.readers.platforms.stereo_bins import Chip, Spots
 from tpdate_dist.readers.source import Source
 from tpdate_dist.readers.stores import open_store, reading
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 
 

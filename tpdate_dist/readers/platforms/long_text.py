@@ -13,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, csv
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.delimited import Delimited, Row
 from tpdate_dist.readers.numerals import MISSING, find_numerals, is_numeral
 from tpdate_dist.readers.platforms.folder import open_bytes

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tpdate_dist.arrays import Ints
+from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.matrices import StoredMatrix
 
 # The entries that are sorted at once. That takes about 50 bytes for each.

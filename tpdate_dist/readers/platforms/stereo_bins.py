@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Floats, Ints
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.readers.platforms.cell_tables import Counts
 from tpdate_dist.readers.platforms.long_text import no_rows
 from tpdate_dist.readers.platforms.spool import Entries, Spool, SpooledMatrix
 from tpdate_dist.readers.source import MICROMETRE, Source, gene_columns
-from tpdate_dist.settings import Settings
 
 # DNBs along a bin's side. At 25 µm it is the size of the published embryo atlases.
 DEFAULT_BIN = 50

@@ -2,13 +2,13 @@
 
 import posixpath
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.checks import note, warn
 from tpdate_dist.readers.platforms import gef, gem
 from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.source import Source
 from tpdate_dist.readers.stores import listing
-from tpdate_dist.settings import Settings
 
 # Of SAW 8, and of the versions before it.
 _STEPS = ("feature_expression", "04.tissuecut", "041.cellcut", "02.count")

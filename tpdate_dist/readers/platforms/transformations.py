@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats
 
 Axes = dict[str, Floats]
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.arrays import Floats
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.checks import warn
 from tpdate_dist.readers.delimited import Delimited
 from tpdate_dist.readers.platforms.cell_tables import Counts, read_parquet
@@ -16,7 +17,6 @@ from tpdate_dist.readers.source import MICROMETRE, Source, Unit
 from tpdate_dist.readers.stores import listing, reading
 from tpdate_dist.readers.tables import read_fields
 from tpdate_dist.readers.unit_clues import SPOT_DIAMETER, SPOT_STEPS, grid_steps, pitch
-from tpdate_dist.settings import Settings
 from tpdate_dist.store import storage
 
 _MATRICES = ("filtered_feature_bc_matrix", "raw_feature_bc_matrix")

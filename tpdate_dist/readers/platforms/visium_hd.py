@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 import shapely
 
-from tpdate_dist.errors import InputError
+from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.checks import note
 from tpdate_dist.readers.platforms import visium
 from tpdate_dist.readers.platforms.feature_matrix import read_feature_matrix
 from tpdate_dist.readers.platforms.folder import Folder, read_json
 from tpdate_dist.readers.source import Source
 from tpdate_dist.readers.stores import reading
-from tpdate_dist.settings import Settings
 
 _CELL_MATRIX, _OUTLINES = "filtered_feature_cell_matrix", "cell_segmentations.geojson"
 _SIZES = ("square_002um", "square_008um", "square_016um")

@@ -2,12 +2,12 @@
 
 import pyarrow as pa
 
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.platforms.cell_tables import read_parquet
 from tpdate_dist.readers.platforms.feature_matrix import read_feature_matrix
 from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.platforms.long_text import LongText
 from tpdate_dist.readers.source import MICROMETRE, Source
-from tpdate_dist.settings import Settings
 
 COUNTS = ("cell_feature_matrix.h5", "cell_feature_matrix", "experiment.xenium")
 COMPANIONS = ("cells.parquet", "cells.csv")

@@ -1,0 +1,1 @@
+"""Simulated slices to try the package on."""

@@ -1,0 +1,1 @@
+"""How much each cell grows between two slices."""

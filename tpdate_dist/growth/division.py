@@ -1,0 +1,95 @@
+"""Each cell's number of descendants, where two slices hold the same cells and their daughters.
+
+There a cell leaves one descendant or two, and its neighbour another number. No smooth rate can say
+that, and a plan passes one cell's wrong mass on to the next, along a chain of wrong partners.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from tpdate_dist.numerics.arrays import Floats, Ints
+
+# The variance over the mean of the number of later cells that are nearest to an earlier one.
+# In independent samples that number is a mixture of Poissons, for which the ratio is 1 or more.
+MOST_DISPERSION = 0.8
+# Spots differ in their spacing by less than this share. Packed nuclei differ by a tenth or more.
+LATTICE_TOLERANCE = 0.03
+# The features' weight in that nearness. By place alone, separate samples of packed cells would
+# match evenly too.
+FEATURE_WEIGHT = 0.1
+CANDIDATES = 16  # possible parents of a cell: about the shell of cells that touch one
+NEIGHBOURS = 20  # cells whose mean step is a cell's expected step
+ROUNDS = 4  # of matching, then moving each cell by its expected step
+EPSILON = 0.3  # as a share of the median cost of a cell's best parent
+SWEEPS = 300
+# Keeps the kernel and the scalings finite where a cell has no plausible partner.
+LOWEST_EXPONENT, LEAST_MASS = -100.0, 1e-60
+
+
+def count_descendants(source: Floats, target: Floats, positions: slice) -> Floats | None:
+    """The expected number of each source cell's descendants, or None for separate samples.
+
+    The numbers are the row sums of the entropic plan that gives each later cell one parent, and
+    each earlier cell at least one descendant, or at most one if the later slice is smaller.
+    """
+    n, m = len(source), len(target)
+    if min(n, m) <= NEIGHBOURS or all(_is_lattice(s[:, positions]) for s in (source, target)):
+        return None
+    (features, start), (later_features, end) = (_parts(s, positions) for s in (source, target))
+
+    def candidates(expected: Floats) -> tuple[Ints, Floats, Floats]:
+        distances, parents = KDTree(expected).query(end, CANDIDATES)
+        changes = [np.square(later_features - features[i]).sum(axis=1) for i in parents.T]
+        return parents, distances**2, np.transpose(changes)
+
+    parents, misses, changes = candidates(start)
+    best = np.argmin(misses + FEATURE_WEIGHT * changes, axis=1)
+    nearest = np.bincount(parents[np.arange(m), best], minlength=n)
+    if nearest.var() >= MOST_DISPERSION * nearest.mean():
+        return None
+
+    bounds = (1, np.inf) if m >= n else (0, 1)
+    # A cell is left out of its own expected step, which would otherwise confirm any first guess.
+    around = KDTree(start).query(start, np.arange(2, NEIGHBOURS + 2))[1]
+    plan = _match(parents, misses, changes, n, bounds)
+    for _ in range(ROUNDS - 1):
+        mass = plan.sum(axis=1)[:, None]
+        steps = (plan @ end - mass * start)[around].sum(axis=1)
+        expected = start + steps / np.maximum(mass[around].sum(axis=1), 1)
+        plan = _match(*candidates(expected), n, bounds)
+    return np.clip(plan.sum(axis=1), *bounds)
+
+
+def _match(
+    parents: Ints, misses: Floats, changes: Floats, n: int, bounds: tuple[float, float]
+) -> csr_array:
+    """Sinkhorn on the candidates (m, k): a plan (n, m) with columns of 1 and rows within bounds.
+
+    The features' whole variance costs one usual miss in space, so they only settle near ties.
+    """
+    cost = misses + np.median(misses[:, 0]) * changes
+    best = cost.min(axis=1, keepdims=True)
+    epsilon = max(EPSILON * np.median(best), LEAST_MASS)
+    odds = np.exp(np.maximum((best - cost) / epsilon, LOWEST_EXPONENT))
+    children = np.arange(len(cost)).repeat(CANDIDATES)
+    kernel = csr_array((odds.ravel(), (parents.ravel(), children)), shape=(n, len(cost)))
+    u = np.ones(n)
+    for _ in range(SWEEPS):
+        reach = np.maximum(kernel @ (1 / (u @ kernel)), LEAST_MASS)
+        u = np.clip(np.clip(reach, *bounds) / reach, LEAST_MASS, None)
+    return csr_array(kernel * u[:, None] * (1 / (u @ kernel)))
+
+
+def _parts(states: Floats, positions: slice) -> tuple[Floats, Floats]:
+    """Features and positions, each with mean 0 and total variance 1, unless it is constant."""
+    parts = np.delete(states, positions, axis=1), states[:, positions]
+    features, places = ((p - p.mean(axis=0)) / (np.sqrt(p.var(axis=0).sum()) or 1) for p in parts)
+    return features, places
+
+
+def _is_lattice(positions: Floats) -> bool:
+    """Whether these are an instrument's spots, which recur from slice to slice but are no cells."""
+    spacing = KDTree(positions).query(positions, 2)[0][:, 1]
+    usual = np.median(spacing)
+    return bool(np.median(np.abs(spacing - usual)) <= LATTICE_TOLERANCE * usual)

@@ -1,0 +1,142 @@
+"""Each cell's growth between two slices, from its descendants or from the slices' densities."""
+
+import numpy as np
+from scipy.special import softmax
+
+from tpdate_dist.growth.division import count_descendants
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.entropic import sinkhorn
+from tpdate_dist.numerics.groups import draw, group_means, k_means, squared_distances
+
+MOST_CELLS = 30_000
+MOST_GROUPS = 400
+CELLS_IN_GROUP = 20
+# These four are shares of the total variance between groups, so they are free of units.
+# Growth by a factor r is preferred to moving mass at a cost above RHO · log r.
+RHO = 0.2
+EPSILON = 0.04
+SMOOTHING = 0.1
+RIDGE = 0.02
+MOTION_ROUNDS = 10
+# Further principal axes hold less variance than RIDGE, and would hardly be stretched.
+MOTION_AXES = 50
+# Every cell keeps some mass, and so a row in the plan.
+LOWEST_RATE = 1e-3
+# With few cells, the rates depend on how they fall into groups. So the grouping and the measuring
+# of noise are each repeated, until they have seen about this many cells.
+REPEATED_CELLS = 10_000
+MOST_REPEATS = 5
+# With 1 the shrinkage would be James and Stein's. But RHO draws the rates towards 1 already, so
+# growth that stands clear of the noise is best left nearly whole.
+NOISE_POWER = 3
+CHUNK = 8192
+
+
+def estimate_growth(
+    source: Floats, target: Floats, column_weights: Floats, positions: slice, *, seed: int = 0
+) -> Floats:
+    """The relative growth of each of the `source` states, shape (n,), positive and of mean 1.
+
+    Where the slices hold the same cells and their daughters, it counts each cell's descendants.
+    Where they are separate samples, it compares their densities.
+
+    `column_weights` weigh the other columns against each other. The `positions` always weigh as
+    much as all of those, so that a plan which trusts position more still sees which types grow.
+    """
+    weights = np.array(column_weights, dtype=np.float64)
+    if weights.shape != source.shape[1:] or not np.all(weights >= 0):
+        raise ValueError("Growth needs one weight of 0 or more for each column of the states.")
+    variances = source.var(axis=0, dtype=float) + target.var(axis=0, dtype=float)
+    features = np.delete(np.arange(len(weights)), positions)
+    in_features = weights[features] @ variances[features]
+    weights[positions] = (in_features or 1) / (variances[positions].sum() or 1)
+    scale = np.sqrt(weights).astype(np.float32)
+    source, target = source * scale, target * scale
+
+    rates = count_descendants(source, target, positions)
+    if rates is None:
+        rates = _beyond_noise(source, target, seed)
+    rates = np.maximum(rates / rates.mean(), LOWEST_RATE)
+    return rates / rates.mean()
+
+
+def _beyond_noise(source: Floats, target: Floats, seed: int) -> Floats:
+    """The ratio of densities, drawn towards 1 as far as sampling explains its variance.
+
+    Sampling's part comes from dealing the cells to the two slices at random, so that none grows.
+    """
+    repeats = np.clip(REPEATED_CELLS // (len(source) + len(target)), 1, MOST_REPEATS)
+
+    def ratio(earlier: Floats, later: Floats) -> Floats:
+        return np.mean([_density_ratio(earlier, later, seed + k) for k in range(repeats)], axis=0)
+
+    rates = ratio(source, target)
+    source, target = (cells[draw(len(cells), MOST_CELLS, seed)] for cells in (source, target))
+    pooled = np.vstack([source - source.mean(axis=0), target - target.mean(axis=0)])
+    rng = np.random.default_rng(seed)
+    noise = [ratio(*np.split(rng.permutation(pooled), [len(source)])).var() for _ in range(repeats)]
+    signal = 1 - min(np.mean(noise) / (rates.var() or 1), 1) ** NOISE_POWER
+    return 1 + signal * (rates - 1)
+
+
+def _density_ratio(source_states: Floats, target_states: Floats, seed: int) -> Floats:
+    """Growth of mean 1, from unbalanced transport between groups of similar cells.
+
+    For groups with masses a and b, at squared distances C, it solves
+
+        min ⟨C, γ⟩ + ε KL(γ | a ⊗ b) + ρ KL(γ1 | a)   subject to γᵀ1 = b.
+
+    A group's growth is γ1 / a, and a cell takes that of the groups near it. The slice's overall
+    shift and stretch are taken out first, because relaxed transport would read them as death on
+    one side and growth on the other.
+    """
+    count = min(len(source_states), len(target_states)) // CELLS_IN_GROUP
+    count = int(np.clip(count, 1, MOST_GROUPS))
+    source, a, origin = _groups(source_states, count, seed)
+    target, b, _ = _groups(target_states, count, seed)
+    variance = (a @ np.square(source).sum(axis=1) + b @ np.square(target).sum(axis=1)) / 2
+    if len(a) == 1 or variance == 0:
+        return np.ones(len(source_states))
+    unit = np.sqrt(variance)
+    source, target = source / unit, target / unit
+
+    axes = np.linalg.svd(np.vstack([source, target]), full_matrices=False)[2][:MOTION_AXES].T
+    grown, start = a, None
+    for _ in range(MOTION_ROUNDS):
+        centred = source - grown @ source
+        stretch = _stretch(centred @ axes, grown, target @ axes, b) - np.eye(axes.shape[1])
+        cost = squared_distances(centred + centred @ axes @ stretch @ axes.T, target)
+        match = sinkhorn(cost, a, b, EPSILON, rho=RHO, start=start)
+        grown, start = match.plan.sum(axis=1), match.g
+
+    rates = np.empty(len(source_states))
+    for first in range(0, len(rates), CHUNK):
+        cells = (source_states[first : first + CHUNK] - origin) / unit
+        nearness = softmax(np.log(a) - squared_distances(cells, source) / SMOOTHING, axis=1)
+        rates[first : first + CHUNK] = nearness @ (grown / a)
+    return rates / rates.mean()
+
+
+def _groups(states: Floats, count: int, seed: int) -> tuple[Floats, Floats, Floats]:
+    """The groups' centres about the slice's mean, their masses, and that mean."""
+    cells = states[draw(len(states), MOST_CELLS, seed)].astype(float)
+    origin = cells.mean(axis=0)
+    cells -= origin
+    members = k_means(cells, count, seed)
+    return group_means(cells, members), np.bincount(members) / len(members), origin
+
+
+def _stretch(source: Floats, a: Floats, target: Floats, b: Floats) -> Floats:
+    """The optimal linear map between Gaussians with the covariances of two centred clouds.
+
+    For covariances A and B the map is A^(−½) (A^½ B A^½)^½ A^(−½).
+    """
+    ridge = RIDGE * np.eye(source.shape[1])
+    own, wanted = (source.T * a) @ source + ridge, (target.T * b) @ target + ridge
+    root, inverse_root = _power(own, 0.5), _power(own, -0.5)
+    return inverse_root @ _power(root @ wanted @ root, 0.5) @ inverse_root
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * values**exponent) @ vectors.T

@@ -1,0 +1,1 @@
+"""What Python, the commands and job files share: settings, errors, messages and progress."""

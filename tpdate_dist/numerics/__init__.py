@@ -1,0 +1,1 @@
+"""What the mathematics shares: array types, compiling, threads, and groups of cells."""

@@ -1,1 +1,0 @@
-"""What happens to a tissue as a whole: rigid motion and growth."""
