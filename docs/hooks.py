@@ -10,7 +10,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 from tpdate_dist.cli import build_parser
-from tpdate_dist.interface.options import flag
+from tpdate_dist.interface.errors import flag
 from tpdate_dist.interface.settings import Settings
 
 ROOT = Path(__file__).parents[1]

@@ -16,7 +16,7 @@ import yaml
 
 import tpdate_dist as tpd
 from tpdate_dist.cli import COMMANDS, main
-from tpdate_dist.interface.options import flag
+from tpdate_dist.interface.errors import flag
 from tpdate_dist.interface.settings import Settings
 
 ROOT = Path(__file__).parents[1]

@@ -15,8 +15,8 @@ from scipy.sparse import csr_array, csr_matrix
 
 from tpdate_dist.evaluation.evaluate import evaluate
 from tpdate_dist.evaluation.verdict import verdict
-from tpdate_dist.interface.errors import InputError
-from tpdate_dist.interface.messages import methods_in_python, reworded, showing_notes
+from tpdate_dist.interface.errors import InputError, Option, spelled
+from tpdate_dist.interface.messages import methods_in_python, showing_notes
 from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Settings, Time
 from tpdate_dist.numerics.arrays import Floats, Ints
@@ -430,7 +430,7 @@ class Model:
         """
         run = self._run
         if not run.settings.growth:
-            raise InputError("This model conserves mass. Fit with --growth.")
+            raise InputError(f"This model conserves mass. Fit with {Option('growth', True)}.")
         moment = locate(run.slices, time)
         if moment.fraction != 0:
             raise InputError(
@@ -487,7 +487,7 @@ class Model:
         table = table.astype(
             {name: float for name in table if name not in ("method", "cells_scored")}
         )
-        return summary.with_verdict(table, map(reworded, verdict(run, scores)))
+        return summary.with_verdict(table, map(spelled, verdict(run, scores)))
 
     def report(
         self,

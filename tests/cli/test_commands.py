@@ -11,7 +11,7 @@ import tpdate_dist as tpd
 from tpdate_dist.cli import COMMANDS, build_parser, main
 from tpdate_dist.cli.flags import given_options
 from tpdate_dist.cli.output import print_json
-from tpdate_dist.interface.options import flag
+from tpdate_dist.interface.errors import flag
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.store.export import write_anndata
 

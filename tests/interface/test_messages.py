@@ -1,48 +1,40 @@
+import json
 import logging
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
 import tpdate_dist as tpd
 from tpdate_dist.cli import main
-from tpdate_dist.interface.errors import collecting_warnings, warn
-from tpdate_dist.interface.messages import SETTINGS, Words, in_python, showing_notes, speaking
+from tpdate_dist.interface.errors import Command, Option, collecting_warnings, spelled, warn
+from tpdate_dist.interface.messages import in_python, showing_notes, speaking
 
 
 @pytest.mark.parametrize(
-    ("flags", "python"),
+    ("named", "command", "python", "job"),
     [
-        ("--time-key is 3. Add --growth.", "`time_key` is 3. Add `growth=True`."),
-        ("--growth is 3.", "`growth` is 3."),
-        ("Use --align mirror if so", "Use `align='mirror'` if so"),
-        ("Give --workers 2, or --times.", "Give `workers=2`, or `times`."),
-        ("(--n-pcs, or drop --features)", "(`n_pcs`, or drop `features`)"),
-        ("with --label-key 'a b'.", "with `label_key='a b'`."),
-        ("with --time-map 'a=1' 'b c=2'.", "with `time_map={'a': 1, 'b c': 2}`."),
-        ("Give pairs such as 'x=2,0'.", "Give pairs such as {'x': [2,0]}."),
-        ("The slice's --seed is the cells' own", "The slice's `seed` is the cells' own"),
-        ("Run the same tpdate fit again.", "Run the same `tpd.fit` again."),
+        (Option("time_key"), "--time-key", "`time_key`", "`time_key`"),
+        (Option("growth", True), "--growth", "`growth=True`", "`growth: true`"),
+        (Option("align", "mirror"), "--align mirror", "`align='mirror'`", "`align: 'mirror'`"),
+        (Option("workers", 2), "--workers 2", "`workers=2`", "`workers: 2`"),
+        (Option("layer", "a ⟧"), "--layer 'a ⟧'", "`layer='a ⟧'`", "`layer: 'a ⟧'`"),
+        (Option("flip", {"b c": 2}), "--flip 'b c=2'", "`flip={'b c': 2}`", "`flip: {'b c': 2}`"),
+        (Option("", {"x": [2, 0]}), "'x=2,0'", "{'x': [2, 0]}", "{'x': [2, 0]}"),
+        (Command("fit"), "tpdate fit", "`tpd.fit`", "tpdate fit"),
+        (Command(), "command", "call", "command"),
     ],
 )
-def test_flags_become_keywords(flags, python):
-    words = Words(SETTINGS, python=True)
-    assert words(flags) == words(python) == python
-    assert Words()(flags) == flags
+def test_each_front_door_spells_an_option_its_own_way(named, command, python, job):
+    message = json.loads(json.dumps(f"Use {named}."))
+    for dialect, wanted in {"command": command, "python": python, "job": job}.items():
+        assert spelled(spelled(message, "worker"), dialect) == f"Use {wanted}."
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "/data/--seed/a--growth --seed.h5ad --seeded",
-        """Its columns: '--seed', 'a --growth b', "it's --seed 3".""",
-        "`ray job logs --address URL`, or pip install --upgrade ray",
-    ],
-)
+@pytest.mark.parametrize("text", ["/data/--seed 3", "run tpdate fit", "⟦a=b⟧", "⟦seed⟧"])
 def test_other_text_stays(text):
-    assert Words(SETTINGS, python=True)(text) == text
+    assert spelled(text, "python") == text
 
 
 def test_the_callers_path_stays(tmp_path, monkeypatch):
@@ -70,21 +62,21 @@ def test_a_warning_is_reworded_at_the_callers_line_and_stored_as_it_was(quick_fi
     with pytest.warns(tpd.TpdateWarning, match="align='mirror'") as caught:
         quick_fit(data[data.obs["time"] != 0.5].copy(), features="X", out=tmp_path, steps=1)
     assert {warning.filename for warning in caught} == {__file__}
-    stored = "".join(path.read_text() for path in Path(tmp_path).glob("*/stage.json"))
-    assert "--align mirror" in stored
+    stored = "".join(str(json.loads(path.read_text())) for path in tmp_path.glob("*/stage.json"))
+    assert "--align mirror" in spelled(stored, "command")
     assert "align='" not in stored
 
 
 def test_notes_are_reworded_and_recorded_warnings_are_not(caplog):
     @in_python
     def work():
-        logging.getLogger("tpdate_dist").warning("Give %s.", "--n-pcs")
+        logging.getLogger("tpdate_dist").warning("Give %s.", str(Option("n_pcs")))
         with collecting_warnings() as kept:
-            warn("Give --n-pcs.")
+            warn(f"Give {Option('n_pcs')}.")
         return kept[0]
 
     before = warnings.showwarning
-    assert work() == "Give --n-pcs."
+    assert spelled(work()) == "Give --n-pcs."
     assert caplog.messages == ["Give `n_pcs`."]
     assert warnings.showwarning is before
 
@@ -102,13 +94,13 @@ def test_calls_that_overlap_keep_their_own_words_and_leave_no_trace(monkeypatch,
     begun, both = threading.Event(), threading.Barrier(2, timeout=60)
 
     def call(python, earlier=None):
-        with speaking(Words(SETTINGS, python=python)), showing_notes(True):
+        with speaking("python" if python else "job"), showing_notes(True):
             begun.set()
             both.wait()
             if earlier:
                 earlier.result()
-            logger.info("Add --growth.")
-            return str(tpd.TpdateWarning("Add --growth.")), warnings.showwarning
+            logger.info(text := f"Add {Option('growth', True)}.")
+            return str(tpd.TpdateError(text)), warnings.showwarning
 
     before = global_state()
     with ThreadPoolExecutor(2) as pool:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from tpdate_dist.alignment.rigid import degrees, is_reflection
+from tpdate_dist.interface.errors import Option
 from tpdate_dist.numerics.arrays import Floats
 
-OVERRULE = "If it is wrong, overrule it with --flip."
+OVERRULE = f"If it is wrong, overrule it with {Option('flip')}."
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Doubt:
 
 def near_tie(between: Floats, margin: float) -> Doubt:
     """Another pose, which the matrix `between` leads to, is worse by only the share `margin`."""
-    advice = "If it is wrong, align the slices beforehand and use --align none."
+    advice = f"If it is wrong, align the slices beforehand and use {Option('align', 'none')}."
     if is_reflection(between):
         how, advice = "the other side up", OVERRULE
     elif degrees(between) < 20:
@@ -31,7 +32,7 @@ def near_tie(between: Floats, margin: float) -> Doubt:
 
 def of_sample(doubt: Doubt) -> Doubt:
     """--flip speaks of whole slices only."""
-    advice = "If it is wrong, turn the sample over beforehand and use --align rigid."
+    advice = f"If it is wrong, turn the sample over beforehand and use {Option('align', 'rigid')}."
     return Doubt(doubt.kind, doubt.text.replace(OVERRULE, advice))
 
 
@@ -39,15 +40,15 @@ def turned_over(lead: float) -> Doubt:
     return Doubt(
         "turned_over",
         f"looks turned over against its neighbour: its mirror image matches {lead:.0%} better "
-        "than any turn. Use --align mirror.",
+        f"than any turn. Use {Option('align', 'mirror')}.",
     )
 
 
 def unrelated(text: str) -> Doubt:
     return Doubt(
         "unrelated",
-        f"{text} If each slice lies in a frame of its own, use --align rigid, "
-        "or --align mirror if some may be turned over.",
+        f"{text} If each slice lies in a frame of its own, use {Option('align', 'rigid')}, or "
+        f"{Option('align', 'mirror')} if some may be turned over.",
     )
 
 
@@ -56,7 +57,7 @@ def partial(own: float, other: float) -> Doubt:
         "partial",
         f"does not seem to cover the same tissue as its neighbour: they overlap in {own:.0%} of "
         f"its cells and {other:.0%} of the neighbour's, and the rest would be taken for motion. "
-        "Use --overlap partial.",
+        f"Use {Option('overlap', 'partial')}.",
     )
 
 
@@ -72,14 +73,14 @@ def pieces(count: int) -> Doubt:
     return Doubt(
         "pieces",
         f"falls into {count} separate pieces that each resemble its whole neighbour. If they are "
-        "several samples, name the obs column that tells them apart with --sample-key.",
+        f"several samples, name the obs column that tells them apart with {Option('sample_key')}.",
     )
 
 
 FACE_DOWN = Doubt(
     "turned_over",
     "looks turned over, or face down, against both of its neighbours: its mirror image matches "
-    "each of them better than any turn. Use --align mirror.",
+    f"each of them better than any turn. Use {Option('align', 'mirror')}.",
 )
 DAMAGED = Doubt(
     "damaged",

@@ -16,7 +16,7 @@ from tpdate_dist.alignment.partial import CLEAR_MATCH, MOST_SHARED, ranked_poses
 from tpdate_dist.alignment.rigid import degrees
 from tpdate_dist.alignment.transform import Transform, homogeneous
 from tpdate_dist.alignment.warping import fit_warp
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 
 MODES = ("keep", "rigid", "mirror", "none")
 # A warp is kept if the log of its Bayes factor is above this: "decisive" on Jeffreys's scale.
@@ -139,8 +139,8 @@ def _in_part(
 ) -> tuple[Transform, list[Doubt]]:
     if not pair.drawable:
         raise NothingShared(
-            f"or its neighbour has too few cells to tell which part they share: that takes "
-            f"{FEWEST_CELLS}. Use --overlap full."
+            "or its neighbour has too few cells to tell which part they share: that takes "
+            f"{FEWEST_CELLS}. Use {Option('overlap', 'full')}."
         )
     peaks = ranked_poses(pair, all_turns(pair.dim, sides), scaling=method.deform != "none")
     scores = {pose: pair.score(pose) for pose in (refined(pair, p, method) for p in peaks[:3])}
@@ -170,9 +170,10 @@ def _in_part(
     if by_chance:
         raise NothingShared(
             "shares no recognisable tissue with its neighbour: no overlap matches clearly better "
-            "than chance. Check that they are neighbours. If one may be turned over, use --align "
-            "mirror; if they cover the same tissue, --overlap full; and if they lie in one frame "
-            "already, --align none."
+            "than chance. Check that they are neighbours. If one may be turned over, use "
+            f"{Option('align', 'mirror')}; if they cover the same tissue, "
+            f"{Option('overlap', 'full')}; and if they lie in one frame already, "
+            f"{Option('align', 'none')}."
         )
     found = [doubts.near_tie(tie.turn @ best.turn.T, abs(1 - rivals[tie])) for tie in ties[:1]]
     if weak and (method.mode == "keep" or min(pair.shares(best)) < MOST_SHARED):

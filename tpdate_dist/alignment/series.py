@@ -14,7 +14,7 @@ from tpdate_dist.alignment.patches import MOST_CELLS, Cloud, normalise
 from tpdate_dist.alignment.planes import depth_axis, in_plane, in_space
 from tpdate_dist.alignment.review import Doubts, Link, Rating, rate, review
 from tpdate_dist.alignment.transform import Transform
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.progress import Progress, Update, ignore
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.groups import draw
@@ -137,7 +137,8 @@ class Series:
         self.flips = flips or {}
         if self.flips.get(0):
             raise InputError(
-                "--flip turns the first slice over, but it sets the frame. Flip the others instead."
+                f"{Option('flip')} turns the first slice over, but it sets the frame. Flip the "
+                "others instead."
             )
         self.transforms: list[Transform] = []
         self.doubts: Doubts = []

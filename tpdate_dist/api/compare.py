@@ -13,8 +13,8 @@ from tpdate_dist.api.keywords import FitOptions, with_settings
 from tpdate_dist.evaluation.over_seeds import conclusions, summarise
 from tpdate_dist.evaluation.score import ALL_METRICS
 from tpdate_dist.interface import options as kinds
-from tpdate_dist.interface.errors import InputError
-from tpdate_dist.interface.messages import in_python, reworded
+from tpdate_dist.interface.errors import InputError, Option, spelled
+from tpdate_dist.interface.messages import in_python
 from tpdate_dist.interface.settings import METHODS, Settings
 from tpdate_dist.report.summary import with_verdict
 from tpdate_dist.store import storage
@@ -65,10 +65,13 @@ def compare(
     >>> table.attrs["verdict"]
     """
     if "method" in options:
-        raise InputError("A comparison fits several methods. Give --methods instead of --method.")
+        raise InputError(
+            f"A comparison fits several methods. Give {Option('methods')} instead of "
+            f"{Option('method')}."
+        )
     settings = Settings.from_options(options)
     if settings.flow:
-        raise InputError("A comparison scores only the particle field. Drop --flow.")
+        raise InputError(f"A comparison scores only the particle field. Drop {Option('flow')}.")
     count = kinds.checked("seeds", kinds.COUNT, seeds)
     design = pipeline.Design(
         methods=_names("methods", methods, METHODS),
@@ -82,7 +85,7 @@ def compare(
         scores = pipeline.compare(data, storage.absolute(out), settings, design).scores
     table = summarise(scores)
     table.attrs["scores"] = scores
-    return with_verdict(table, map(reworded, conclusions(scores)))
+    return with_verdict(table, map(spelled, conclusions(scores)))
 
 
 def _names(option: str, given: Any, known: Sequence[str]) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from inspect import Parameter, cleandoc, formatannotation, signature
 from os import PathLike
 from typing import Any, Literal, TypedDict, TypeVar
 
-from tpdate_dist.interface.messages import SETTINGS, Words
+from tpdate_dist.interface.errors import spelled
 from tpdate_dist.interface.settings import Settings, Time
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -93,7 +93,7 @@ def with_settings(*, hide: Iterable[str] = ()) -> Callable[[_Function], _Functio
             kind = (
                 formatannotation(annotation).replace("collections.abc.", "").replace("typing.", "")
             )
-            text = Words(SETTINGS, python=True)(setting.metadata["help"])
+            text = spelled(setting.metadata["help"], "python")
             entries += f"{name} : {kind}, default {default!r}\n"
             entries += textwrap.indent(textwrap.fill(_sentence(text), 92), "    ") + "\n"
         function.__signature__ = declared.replace(parameters=parameters)

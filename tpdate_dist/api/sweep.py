@@ -10,7 +10,8 @@ import pandas as pd
 
 from tpdate_dist.api.fit import load
 from tpdate_dist.api.keywords import Options, with_settings
-from tpdate_dist.interface.messages import in_python, reworded
+from tpdate_dist.interface.errors import spelled
+from tpdate_dist.interface.messages import in_python
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.model import Model
 from tpdate_dist.report.summary import sentences_as_text
@@ -135,5 +136,5 @@ def sweep(
         found.within_noise,
         found.table,
         found.baselines,
-        tuple(map(reworded, found.notes)),
+        tuple(map(spelled, found.notes)),
     )

@@ -16,7 +16,7 @@ from importlib import import_module
 from tpdate_dist import __version__
 from tpdate_dist.cli.output import plain_messages, survive_any_encoding
 from tpdate_dist.interface.errors import InputError, TpdateError
-from tpdate_dist.interface.messages import Words, speaking
+from tpdate_dist.interface.messages import speaking
 
 COMMANDS = [
     "demo",
@@ -53,7 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         # Before Python 3.14, argparse takes values such as -1e-3, -2h or -0.04=yes for flags.
         command._negative_number_matcher = re.compile(r"-\.?\d")
-        command.set_defaults(handler=module.run, words=Words())
+        command.set_defaults(handler=module.run, dialect="command")
         module.add_arguments(command)
     return parser
 
@@ -70,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     survive_any_encoding()
     args = build_parser().parse_args(argv)
     try:
-        with plain_messages(quiet=getattr(args, "quiet", False)), speaking(args.words):
+        with plain_messages(quiet=getattr(args, "quiet", False)), speaking(args.dialect):
             status = args.handler(args) or 0
         sys.stdout.flush()
     except BrokenPipeError:

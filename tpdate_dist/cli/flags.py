@@ -5,7 +5,8 @@ from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
-from tpdate_dist.interface.options import FLAG, flag
+from tpdate_dist.interface.errors import flag, spelled
+from tpdate_dist.interface.options import FLAG
 from tpdate_dist.interface.settings import Settings
 
 # The settings that the commands after a fit take too.
@@ -37,7 +38,7 @@ def add_settings(
         title, kind = _GROUPS[field.metadata["stage"]], field.metadata["kind"]
         if title not in groups:
             groups[title] = parser.add_argument_group(title)
-        text = field.metadata["help"]
+        text = spelled(field.metadata["help"], "command")
         shape: dict[str, Any] = (
             {"action": "store_true"} if kind is FLAG else {"metavar": kind.metavar}
         )

@@ -14,14 +14,12 @@ from typing import Any
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json
 from tpdate_dist.interface.errors import InputError
-from tpdate_dist.interface.messages import SETTINGS, Words
 from tpdate_dist.interface.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    from tpdate_dist.cli.job import ARGUMENTS
 
-    parser.set_defaults(words=Words(SETTINGS | ARGUMENTS["sweep"] | ARGUMENTS["compare"]))
+    parser.set_defaults(dialect="job")
     add_job(parser)
     flags.add_json(parser)
     # For `tpdate submit`: JOB.yaml is a copy, in a temporary folder, of the file at this path.

@@ -8,13 +8,18 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tpdate_dist.coupling.parallel import Arrays
+from tpdate_dist.interface.errors import Option
 
 _ADVICE = {
     "converged": "",
-    "round limit": "Raise --rounds, or accept a wider gap with --tolerance.",
-    "no progress": "Raise --neighbours, or accept a wider gap with --tolerance.",
-    "inexact gradient": "The cost is too small beside the interaction for its gap to be trusted. "
-    "Give the features or the kinetic term more weight, or accept a wider gap with --tolerance.",
+    "round limit": f"Raise {Option('rounds')}, or accept a wider gap with {Option('tolerance')}.",
+    "no progress": f"Raise {Option('neighbours')}, or accept a wider gap with "
+    f"{Option('tolerance')}.",
+    "inexact gradient": (
+        "The cost is too small beside the interaction for its gap to be trusted. Give the "
+        "features or the kinetic term more weight, or accept a wider gap with "
+        f"{Option('tolerance')}."
+    ),
 }
 
 

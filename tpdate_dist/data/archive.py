@@ -55,7 +55,7 @@ class Archive:
                 raise
             # The fit has its features from obsm, and does not need the expression.
             form = {"genes": None, "kind": "scaled", "whole": False, "sparse": False, "dtype": "f4"}
-            return replace(archive, form=form | {"lacking": str(error)})
+            return replace(archive, form=form | {"lacking": error.args[0]})
 
     @property
     def fingerprint(self) -> str:

@@ -8,13 +8,16 @@ import pandas as pd
 
 from tpdate_dist.data.positions import pull_in_strays
 from tpdate_dist.data.source_slice import SourceSlice, by_source
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 from tpdate_dist.readers.checks import counted, refuse_or_drop, warn
 from tpdate_dist.readers.source import Source
 
-_REMEDY = "Name the coordinates with --spatial-key, or their obs columns with --spatial-columns."
+_REMEDY = (
+    f"Name the coordinates with {Option('spatial_key')}, or their obs columns with "
+    f"{Option('spatial_columns')}."
+)
 # Where squidpy and spatialdata-io put the positions on the slide.
 _WHOLE_SLIDE = ("spatial_fov", "global")
 # The share of a shift between fields of view that rounding may leave within one.
@@ -31,7 +34,7 @@ def read_cells(slices: Sequence[SourceSlice], settings: Settings) -> list[Source
         slot = source.coordinates_file or _spatial_slot(settings)
         _check_finite(source, slot, positions[source], rows, settings)
         for key, entries in modalities.items():
-            entries[source] = source.entry(key, "Name one of them in --modalities.")
+            entries[source] = source.entry(key, f"Name one of them in {Option('modalities')}.")
             _check_finite(source, f"obsm[{key!r}]", entries[source], rows, settings)
     if len(positions) > 1 and not settings.spatial_columns:
         positions = _in_one_order(positions, settings.spatial_key)
@@ -62,8 +65,8 @@ def keep_usable(s: SourceSlice, settings: Settings) -> SourceSlice:
     where = f"{s.source.name}: the slice at {s.label}"
     if kept.sum() < 2:
         raise InputError(
-            f"{where} has {counted(int(kept.sum()), 'usable cell')}, and a slice needs 2. "
-            "Leave it out, or name the column of slices with --time-key."
+            f"{where} has {counted(int(kept.sum()), 'usable cell')}, and a slice needs 2. Leave "
+            f"it out, or name the column of slices with {Option('time_key')}."
         )
     pulled, strays = pull_in_strays(s.positions[kept])
     move = settings.scale == "unit"
@@ -114,8 +117,8 @@ def _check_whole_slide(source: Source, positions: Floats, settings: Settings) ->
             within = shifts.groupby(source.column("fov", "").to_numpy()).std().max()
             if (within < _RIGID * shifts.std()).any():
                 warn(
-                    f"{source.name}: obsm['spatial'] counts from the corner of each field of view, "
-                    f"so the fields lie on one another. Add --spatial-key {key!r}."
+                    f"{source.name}: obsm['spatial'] counts from the corner of each field of "
+                    f"view, so the fields lie on one another. Add {Option('spatial_key', key)}."
                 )
 
 
@@ -158,6 +161,6 @@ def _check_labels(sources: Sequence[Source], settings: Settings) -> None:
     for key in settings.label_key:
         lacking = [source for source in sources if key not in source.obs]
         if len(lacking) == len(sources):
-            sources[0].column(key, "Name one of them with --label-key.")
+            sources[0].column(key, f"Name one of them with {Option('label_key')}.")
         for source in lacking:
             warn(f"{source.name} has no obs[{key!r}], so its cells have no such label.")

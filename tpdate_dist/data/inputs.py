@@ -18,7 +18,7 @@ from tpdate_dist.data.timeline import cut
 from tpdate_dist.data.times import Clock
 from tpdate_dist.data.units import in_one_unit
 from tpdate_dist.data.values import Each, in_turn, read_values
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.detect import open_sources
 
@@ -92,7 +92,7 @@ def _fit_scale(fitted: Sequence[SourceSlice], settings: Settings) -> Scale:
     if all(np.all(s.positions == s.positions[0]) for s in fitted):
         raise InputError(
             f"{fitted[0].source.name}: all {fitted[0].cells:,} cells of a slice lie at one "
-            "position, in every fitted slice. Name the coordinates with --spatial-key."
+            f"position, in every fitted slice. Name the coordinates with {Option('spatial_key')}."
         )
     return Scale.fit([s.positions for s in fitted], unit=settings.scale == "unit")
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tpdate_dist.data.scan import disagree, disagree_in_one_input, kind_of, level_ratio, moments
 from tpdate_dist.data.source_slice import SourceSlice, by_source
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.checks import counted, note, warn
@@ -56,7 +56,8 @@ def choose_kind(slices: Sequence[SourceSlice], settings: Settings) -> str:
             problem = (
                 f"{s.values.slot} looks like {first.scan.kind!r} in {first.source.name}, but like "
                 f"{s.scan.kind!r} in {s.source.name} (the slices at {first.label} and {s.label}). "
-                "Give all slices in one form, or say which they all are with --expression."
+                "Give all slices in one form, or say which they all are with "
+                f"{Option('expression')}."
             )
             if not s.held_out and settings.features != "X":
                 raise InputError(problem)
@@ -72,10 +73,13 @@ def _suggest_counts(slices: Sequence[SourceSlice], kind: str) -> None:
     if kind == "scaled" and named:
         warn(
             f"X of {first.name} is scaled, so predicted genes will be too. To start from "
-            f"layers[{min(named)!r}] instead, add --layer {min(named)!r}."
+            f"layers[{min(named)!r}] instead, add {Option('layer', min(named))}."
         )
     elif all(source.raw_genes for source in sources):
-        remedy = f"Its .raw has {counted(first.raw_genes, 'gene')}: to use them, add --layer 'raw'."
+        remedy = (
+            f"Its .raw has {counted(first.raw_genes, 'gene')}: to use them, add "
+            f"{Option('layer', 'raw')}."
+        )
         if kind == "scaled":
             warn(f"X of {first.name} is scaled, so predicted genes will be too. {remedy}")
         elif first.raw_genes > slices[0].values.matrix.shape[1]:
@@ -90,7 +94,7 @@ def _recipe(slices: Sequence[SourceSlice], genes: pd.Index, settings: Settings) 
     if not varies.any() and (settings.features is None or settings.eta is None):
         raise InputError(
             f"{where} is the same in every fitted cell, in all {counted(len(genes), 'column')}. "
-            "Choose other values with --layer or --features."
+            f"Choose other values with {Option('layer')} or {Option('features')}."
         )
     if settings.features not in (None, "X"):
         _check_components(slices)
@@ -106,12 +110,12 @@ def _recipe(slices: Sequence[SourceSlice], genes: pd.Index, settings: Settings) 
     lowest, highest = min(s.lowest for s in fitted), max(s.highest for s in fitted)
     if kind == "counts" and lowest < 0:
         raise InputError(
-            f"{where} has values down to {lowest:.3g}, which cannot be counts. "
-            "Name a layer of counts with --layer, or give --expression scaled."
+            f"{where} has values down to {lowest:.3g}, which cannot be counts. Name a layer of "
+            f"counts with {Option('layer')}, or give {Option('expression', 'scaled')}."
         )
     note(
         f"{slot} (from {lowest:.3g} to {highest:.4g}) is taken as {_TREATMENT[kind]}."
-        + (" --expression overrules this." if settings.expression == "auto" else "")
+        + (f" {Option('expression')} overrules this." if settings.expression == "auto" else "")
     )
     if not varies.all():
         note(f"Leaving out {counted(int(np.sum(~varies)), 'constant gene')}.")
@@ -135,10 +139,10 @@ def _compare_levels(slices: Sequence[SourceSlice], *, by_genes: bool) -> None:
         if ratio := level_ratio(first.scan, s.scan, by_genes=by_genes):
             warn(
                 f"With the logarithm undone, {s.values.slot} is {ratio:.3g} times as high at "
-                f"{s.label} in {s.source.name} as at {first.label} in {first.source.name}. So they "
-                "were normalised to different totals or not at all, or logged to different bases, "
-                "and every gene will seem to change. Give counts, as with --layer, or normalise "
-                "all slices to one total."
+                f"{s.label} in {s.source.name} as at {first.label} in {first.source.name}. So "
+                "they were normalised to different totals or not at all, or logged to different "
+                "bases, and every gene will seem to change. Give counts, as with "
+                f"{Option('layer')}, or normalise all slices to one total."
             )
             return
 
@@ -150,7 +154,7 @@ def _check_components(slices: Sequence[SourceSlice]) -> None:
             warn(
                 f"{slices[0].values.slot} looks like PCs computed apart for each of {len(groups)} "
                 "files or slices, so a column means something else in each. Compute them over all "
-                "slices together, or drop --features to have that done."
+                f"slices together, or drop {Option('features')} to have that done."
             )
             return
 

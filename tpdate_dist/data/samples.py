@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from tpdate_dist.data.source_slice import SourceSlice
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings, without_credentials
 from tpdate_dist.readers.checks import refuse_or_drop
 
@@ -79,11 +79,12 @@ def with_samples(slices: Sequence[SourceSlice], settings: Settings) -> list[Sour
         for one, other in twice:
             raise InputError(
                 f"{one.source.name} and {other.source.name} both hold time {one.label}. Give each "
-                "its own with --times, or give --sample-key if they are samples of one time."
+                f"its own with {Option('times')}, or give {Option('sample_key')} if they are "
+                "samples of one time."
             )
         return list(slices)
     if not twice and not any(key in s.source.obs for s in slices):
-        slices[0].source.column(key, "Name one of them with --sample-key.")
+        slices[0].source.column(key, f"Name one of them with {Option('sample_key')}.")
     named = []
     for s in slices:
         names = sample_names(s, key)
@@ -91,7 +92,8 @@ def with_samples(slices: Sequence[SourceSlice], settings: Settings) -> list[Sour
         if (count := len(pd.unique(names))) > MOST_SAMPLES:
             raise InputError(
                 f"{s.source.name}: obs[{key!r}] has {count:,} values at time {s.label}, and at "
-                f"most {MOST_SAMPLES} samples are read. Name their column with --sample-key."
+                f"most {MOST_SAMPLES} samples are read. Name their column with "
+                f"{Option('sample_key')}."
             )
         named.append(replace(s, rows=s.rows[~pd.isna(names)]))
     return named

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from tpdate_dist.data.positions import Scale
 from tpdate_dist.data.times import Clock
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.store import storage
 
@@ -115,7 +115,7 @@ class Slices:
         if self.genes is None:
             raise InputError(
                 f"This run took its features from obsm[{self.feature_key!r}], so it knows no "
-                "genes. Drop --genes, or fit again without --features."
+                f"genes. Drop {Option('genes', True)}, or fit again without {Option('features')}."
             )
         if self.expression == "features":
             return np.array(features, dtype=np.float32)

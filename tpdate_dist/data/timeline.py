@@ -10,7 +10,7 @@ import pandas as pd
 from tpdate_dist.data.samples import hold_out_samples, sample_names, with_samples
 from tpdate_dist.data.source_slice import SourceSlice
 from tpdate_dist.data.times import Clock, label_of, read_labels
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.checks import note, refuse_or_drop
@@ -25,12 +25,12 @@ def cut(sources: Sequence[Source], settings: Settings) -> tuple[list[SourceSlice
     """The slices in time order, and the clock that read their labels."""
     if settings.times and len(settings.times) != len(sources):
         raise InputError(
-            f"--times has {len(settings.times)} values for {len(sources)} inputs. "
-            "Give one time for each input, in the same order."
+            f"{Option('times')} has {len(settings.times)} values for {len(sources)} inputs. Give "
+            "one time for each input, in the same order."
         )
     coded = [_labels(source, index, settings) for index, source in enumerate(sources)]
     names = ", ".join(source.name for source in sources)
-    where = "--times" if settings.times else f"obs[{settings.time_key!r}] of {names}"
+    where = f"{Option('times')}" if settings.times else f"obs[{settings.time_key!r}] of {names}"
     labels = [label for _, found in coded for label in found.values()]
     clock = read_labels(labels, settings.time_map, where)
 
@@ -44,8 +44,8 @@ def cut(sources: Sequence[Source], settings: Settings) -> tuple[list[SourceSlice
     slices = with_samples(slices, settings)
     if slices[0].time == slices[-1].time:
         raise InputError(
-            f"{where} gives 1 slice only ({listing(labels)}), and a fit needs two. "
-            "Add an input at another time, or name the column of times with --time-key."
+            f"{where} gives 1 slice only ({listing(labels)}), and a fit needs two. Add an input "
+            f"at another time, or name the column of times with {Option('time_key')}."
         )
     readings = [
         s.label if s.label == label_of(s.time) else f"{s.label} = {label_of(s.time)}"
@@ -64,7 +64,10 @@ def _labels(source: Source, index: int, settings: Settings) -> tuple[Ints, dict[
     if settings.times:
         return np.where(is_cell, 0, -1), {0: label_of(settings.times[index])}
     slot = f"obs[{settings.time_key!r}]"
-    remedy = "Name the column of times with --time-key, or give each input's time with --times."
+    remedy = (
+        f"Name the column of times with {Option('time_key')}, or give each input's time with "
+        f"{Option('times')}."
+    )
     codes, values = pd.factorize(source.column(settings.time_key, remedy))
     if len(values) > MOST_SLICES:
         raise InputError(
@@ -95,7 +98,8 @@ def _hold_out(slices: list[SourceSlice], clock: Clock, settings: Settings) -> li
         else:
             others = f", or of the samples {listing(samples)}" if samples else ""
             raise InputError(
-                f"--hold-out {value} is the time of no slice. Give one of {labels}{others}."
+                f"{Option('hold_out')} {value} is the time of no slice. Give one of "
+                f"{labels}{others}."
             )
     slices = [replace(s, held_out=s.time in held) for s in slices]
     if key and held_samples:
@@ -104,13 +108,14 @@ def _hold_out(slices: list[SourceSlice], clock: Clock, settings: Settings) -> li
     fitted = {s.time for s in slices if not s.held_out}
     if len(fitted) < 2:
         raise InputError(
-            f"--hold-out leaves {len(fitted)} of the slices {labels} to fit, "
-            "and a fit needs two. Hold out fewer, or add slices."
+            f"{Option('hold_out')} leaves {len(fitted)} of the slices {labels} to fit, and a fit "
+            "needs two. Hold out fewer, or add slices."
         )
     for end in (slices[0], slices[-1]):
         if end.time not in fitted:
             raise InputError(
-                f"--hold-out {end.label} lies outside the range of the fitted slices, where "
-                f"nothing can be predicted. Hold out one between the first and last of {labels}."
+                f"{Option('hold_out')} {end.label} lies outside the range of the fitted slices, "
+                "where nothing can be predicted. Hold out one between the first and last of "
+                f"{labels}."
             )
     return slices

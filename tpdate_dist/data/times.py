@@ -8,7 +8,7 @@ from numbers import Real
 
 import numpy as np
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.readers.stores import listing
 
 # A comma before exactly three digits may group thousands, so it is not read as a decimal mark.
@@ -76,8 +76,8 @@ def read_labels(labels: Iterable[str], mapping: Mapping[str, float] | None, wher
     else:
         times = {label: time for label, (time, _) in parsed.items()}
         return Clock(times, min(units, default=_NO_UNIT), hyphenated)
-    example = " ".join(f"'{label}=NUMBER'" for label in labels[:4])
-    raise InputError(f"{where}: {problem}. Give each label's number with --time-map {example}.")
+    example = Option("time_map", dict.fromkeys(labels[:4], "NUMBER"))
+    raise InputError(f"{where}: {problem}. Give each label's number with {example}.")
 
 
 def _mapped(label: str, mapping: Mapping[str, float], where: str) -> float:
@@ -86,7 +86,7 @@ def _mapped(label: str, mapping: Mapping[str, float], where: str) -> float:
         if label_of(key) == label or (number is not None and _number(key) == number):
             return time
     raise InputError(
-        f"{where} has the label {label!r}, but --time-map has only {listing(mapping)}. "
+        f"{where} has the label {label!r}, but {Option('time_map')} has only {listing(mapping)}. "
         "Give a number for every label."
     )
 

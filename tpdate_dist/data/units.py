@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from tpdate_dist.data.cells import placed
 from tpdate_dist.data.source_slice import SourceSlice
+from tpdate_dist.interface.errors import Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.checks import note, warn
@@ -110,7 +111,7 @@ def _converted(own: _Layout, first: _Layout) -> _Layout:
         warn(
             f"{s.source.name} does not say how large its pixels are, so they cannot be scaled "
             f"into {unit}. Copy its scale factors there, or name columns in one unit with "
-            "--spatial-columns."
+            f"{Option('spatial_columns')}."
         )
     if factor == 1:
         return own

@@ -13,7 +13,7 @@ from tpdate_dist.data.panels import filled_with_nan, filled_with_zeros
 from tpdate_dist.data.scan import Scan, scan
 from tpdate_dist.data.source_slice import SourceSlice, by_source
 from tpdate_dist.data.unseen_genes import with_unseen_genes
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.readers.checks import counted, note, refuse_or_drop, warn
@@ -86,7 +86,11 @@ def _without(
     ]
     if not any(map(len, lacking)):
         return slices, genes
-    remedy = "" if fill == "NaN" else " If they were measured and are off, add --keep-zero-genes."
+    remedy = (
+        ""
+        if fill == "NaN"
+        else f" If they were measured and are off, add {Option('keep_zero_genes', True)}."
+    )
     changed = []
     for s, names in zip(slices, lacking, strict=True):
         if len(names):

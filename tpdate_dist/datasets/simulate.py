@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from tpdate_dist.datasets.development import development
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
 
 KINDS = ("rotation", "distractor", "tissue", "development")
@@ -28,9 +28,9 @@ def simulate(kind: str, *, cells: int | None = None, seed: int = 0) -> AnnData:
     if kind not in KINDS:
         raise InputError(f"There is no simulation {kind!r}. Give one of {', '.join(KINDS)}.")
     if cells is not None and cells < 3:
-        raise InputError(f"--cells is {cells}. Give 3 or more.")
+        raise InputError(f"{Option('cells')} is {cells}. Give 3 or more.")
     if seed < 0:
-        raise InputError(f"--seed is {seed}. Give 0 or more.")
+        raise InputError(f"{Option('seed')} is {seed}. Give 0 or more.")
     if kind == "development":
         return development(cells or 1500, seed, TIMES)
     if kind == "tissue":

@@ -20,7 +20,7 @@ from tpdate_dist.evaluation.score import (
     records_unit,
     scoring_unit,
 )
-from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.errors import Option, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline import records
 from tpdate_dist.pipeline.products import detached, make
@@ -162,7 +162,7 @@ def _remembered_uri(run: Run) -> str | None:
         return uri
     warn(
         f"The scores are not logged to {uri}, which only the run folder names. To log them, "
-        "evaluate again with --tracking-uri."
+        f"evaluate again with {Option('tracking_uri')}."
     )
     return "none"
 

@@ -14,7 +14,7 @@ from tpdate_dist.evaluation.candidates import Candidate, candidate, true_states
 from tpdate_dist.evaluation.coverage import equal_samples, in_common_tissue
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.names import AGREEMENT, BASELINES
-from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.metrics.discrepancy import Discrepancy
 from tpdate_dist.metrics.labels import label_agreement
 from tpdate_dist.metrics.paired import pair_distortion, spatial_mse
@@ -218,8 +218,9 @@ def scorable(run: Run) -> list[Slice]:
     inside = run.slices.inner_held_out
     if not inside:
         raise InputError(
-            f"{run.root} has no held-out slice between {first.label} and {last.label}, so there is "
-            "nothing to score on. Fit three or more slices, with --hold-out naming an inner one."
+            f"{run.root} has no held-out slice between {first.label} and {last.label}, so there "
+            f"is nothing to score on. Fit three or more slices, with {Option('hold_out')} naming "
+            "an inner one."
         )
     if outside := len(run.slices.held_out) - len(inside):
         warn(f"{outside} held-out slice(s) lie outside the fitted range and are not scored.")

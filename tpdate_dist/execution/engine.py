@@ -14,7 +14,7 @@ from typing import Any
 from tpdate_dist.execution import machine
 from tpdate_dist.execution.executor import Ran, Threads, Workers, execute
 from tpdate_dist.execution.planner import Room
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.progress import Progress, ignore
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.units import Unit
@@ -199,7 +199,7 @@ def workers_here(asked: int | None) -> int:
         return DEFAULT_WORKERS
     if asked > MOST_WORKERS:
         raise InputError(
-            f"--workers is {asked}, but this machine has {CPU_COUNT} cores. "
-            f"Give --workers {CPU_COUNT}, or the --address of a cluster."
+            f"{Option('workers')} is {asked}, but this machine has {CPU_COUNT} cores. Give "
+            f"{Option('workers', CPU_COUNT)}, or the {Option('address')} of a cluster."
         )
     return min(asked, CPU_COUNT)

@@ -17,6 +17,7 @@ from ray.tune.search import Searcher
 
 from tpdate_dist.execution import ray_internals
 from tpdate_dist.execution.runtime.process import environment, silenced
+from tpdate_dist.interface.errors import Option
 
 _RESTARTS = 2
 _VARIABLES = {
@@ -155,6 +156,6 @@ class _Scheduler(FIFOScheduler):
             self._check_nodes()
             self._searcher.supervisor.fail(
                 self._searcher.running[trial.trial_id],
-                f"Its worker was lost {_RESTARTS + 1} times. If memory is short, lower --workers. "
-                f"Ray says: {said}",
+                f"Its worker was lost {_RESTARTS + 1} times. If memory is short, lower "
+                f"{Option('workers')}. Ray says: {said}",
             )

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 
 INK, SOFT, LINE = "#22282f", "#5c6670", "#c5ccd3"
 # For any text that holds a user's name, in which "$" is a dollar sign.
@@ -45,8 +45,8 @@ def grid(
     axes = list(np.ravel(np.array(where, dtype=object)))
     if len(axes) != count or not all(isinstance(ax, Axes) for ax in axes):
         raise InputError(
-            f"This figure has {count} panel(s), and --ax has {len(axes)} item(s). "
-            "Give one matplotlib Axes for each panel."
+            f"This figure has {count} panel(s), and {Option('ax')} has {len(axes)} item(s). Give "
+            "one matplotlib Axes for each panel."
         )
     return axes[0].figure.figure, axes
 

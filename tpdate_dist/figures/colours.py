@@ -11,7 +11,7 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, is_color_like, to_hex
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
 
 # The strong shades first, so that a few labels get colours far apart. Grey is kept for the rest.
@@ -46,7 +46,9 @@ class Legend:
         ranked = sorted(counts, key=lambda name: (-counts[name], name))[:MOST_NAMES]
         palette = PALETTE if palette is None else palette
         if not all(map(is_color_like, getattr(palette, "values", lambda: palette)())):
-            raise InputError(f"--palette is {palette!r}. Give a list of colours, or one by label.")
+            raise InputError(
+                f"{Option('palette')} is {palette!r}. Give a list of colours, or one by label."
+            )
         if not isinstance(palette, Mapping):
             palette = dict(zip(sorted(ranked[: len(palette)], key=_order), palette, strict=False))
         own = {str(name): to_hex(c) for name, c in palette.items() if str(name) in counts}

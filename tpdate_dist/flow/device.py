@@ -1,6 +1,6 @@
 """Where a network runs."""
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 
 
 def choose_device(name: str) -> str:
@@ -15,7 +15,8 @@ def choose_device(name: str) -> str:
         return "cuda"
     if name == "cuda":
         raise InputError(
-            f"--device cuda needs a GPU, and torch {torch.__version__} finds none. "
-            "Use --device cpu, or install a CUDA build of torch on a machine with a GPU."
+            f"{Option('device', 'cuda')} needs a GPU, and torch {torch.__version__} finds none. "
+            f"Use {Option('device', 'cpu')}, or install a CUDA build of torch on a machine with a "
+            "GPU."
         )
     return "cpu"

@@ -16,7 +16,7 @@ from tpdate_dist.flow.normaliser import Normaliser
 from tpdate_dist.flow.optimiser import Optimiser
 from tpdate_dist.flow.options import KINDS, TrainOptions, Weights
 from tpdate_dist.flow.sampling import Interval
-from tpdate_dist.interface.errors import InputError, TpdateError
+from tpdate_dist.interface.errors import InputError, Option, TpdateError
 from tpdate_dist.interface.progress import Progress, Update, ignore
 from tpdate_dist.lagrangians.protocol import Lagrangian
 from tpdate_dist.numerics.arrays import Floats
@@ -68,8 +68,8 @@ def train(
     """
     if options.batch_size < world:
         raise InputError(
-            f"A batch of {options.batch_size} pairs cannot be shared by {world} workers. "
-            "Raise --batch-size or lower --workers."
+            f"A batch of {options.batch_size} pairs cannot be shared by {world} workers. Raise "
+            f"{Option('batch_size')} or lower {Option('workers')}."
         )
     batches = Batches(intervals, lagrangian, options)
     constants = batches.normaliser.to_weights() | {"kind": np.array([KINDS.index(options.kind)])}

@@ -7,7 +7,7 @@ from dataclasses import Field, dataclass, field
 from numbers import Real
 from typing import Any
 
-from tpdate_dist.interface.errors import InputError, did_you_mean
+from tpdate_dist.interface.errors import InputError, Option, did_you_mean
 
 # What scanpy, squidpy, moscot and scvi-tools call our options.
 _USUAL_NAMES = {
@@ -49,10 +49,6 @@ def option(default: Any, kind: Kind, stage: str | None, text: str) -> Any:
     return field(default=default, metadata={"kind": kind, "stage": stage, "help": text})
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def instead_of(name: str, known: Collection[str]) -> str:
     """A sentence on the option that was meant by an unknown `name`, or else on those there are."""
     name = name.lower().lstrip("-").replace("-", "_")
@@ -77,7 +73,7 @@ def checked(name: str, kind: Kind, value: Any) -> Any:
     try:
         return kind.read(value)
     except (TypeError, ValueError):
-        raise InputError(f"{flag(name)} is {value!r}. Give {kind.wanted}.") from None
+        raise InputError(f"{Option(name)} is {value!r}. Give {kind.wanted}.") from None
 
 
 def choice(*names: str) -> Kind:
@@ -163,6 +159,10 @@ def _mapping(read: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
     return read_all
 
 
+def _pairs(example: dict[str, Any]) -> str:
+    return f"pairs such as {Option('', example)}"
+
+
 TEXT = Kind(os.fspath, "text", "NAME")
 TEXTS = Kind(_several(os.fspath), "one or more names", "NAME", many=True)
 TIMES = Kind(_several(_time), "numbers or time labels", "T", many=True)
@@ -173,11 +173,11 @@ SEED = Kind(lambda value: _whole(value, 0), "a whole number from 0 to 2147483647
 POSITIVE = Kind(lambda value: _number(value, least=0, strict=True), "a number above 0", "V")
 NUMBER = Kind(_number, "a number", "V")
 NON_NEGATIVE = Kind(lambda value: _number(value, least=0), "a number of 0 or more", "V")
-NUMBER_MAP = Kind(_mapping(_number), "pairs such as '12h=0.5' '2d=2'", "LABEL=V", many=True)
-FLAG_MAP = Kind(_mapping(_truth), "pairs such as '20DPI=True'", "T=yes|no", many=True)
+NUMBER_MAP = Kind(_mapping(_number), _pairs({"12h": 0.5, "2d": 2}), "LABEL=V", many=True)
+FLAG_MAP = Kind(_mapping(_truth), _pairs({"20DPI": True}), "T=yes|no", many=True)
 WEIGHT_MAP = Kind(
     _mapping(_weights),
-    "pairs such as 'protein=2,0' with η above 0 and λ of 0 or more",
+    _pairs({"protein": [2, 0]}) + " with η above 0 and λ of 0 or more",
     "NAME=ETA,LAM",
     many=True,
 )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from tpdate_dist.interface import options as kinds
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.options import option
 
 METHODS = ("tpdate", "ot-cfm", "gw-cfm", "fgw-cfm", "qot-straight")
@@ -95,7 +95,8 @@ class Settings:
         None,
         kinds.FLAG_MAP,
         "align",
-        "overrule whether a slice is turned over against the first, with --align mirror",
+        "overrule whether a slice is turned over against the first, with "
+        f"{Option('align', 'mirror')}",
     )
     overlap: str = option(
         "full",
@@ -107,7 +108,8 @@ class Settings:
         "none",
         kinds.choice("none", "scale", "warp"),
         "align",
-        "what --align rigid or mirror may also undo: a difference in size, or that and a bend",
+        f"what {Option('align', 'rigid')} or mirror may also undo: a difference in size, or that "
+        "and a bend",
     )
     seed: int = option(0, kinds.SEED, "align", "seed of every random choice")
 
@@ -189,26 +191,38 @@ class Settings:
 
     def _check_combination(self) -> None:
         if self.flip and self.alignment != "mirror":
-            raise InputError("--flip overrules a mirror alignment. Add --align mirror.")
+            raise InputError(
+                f"{Option('flip')} overrules a mirror alignment. Add {Option('align', 'mirror')}."
+            )
         if self.deform != "none" and not self.own_frames:
             raise InputError(
-                f"--deform {self.deform} brings each slice into the first one's frame. "
-                "Add --align rigid, or --align mirror if some may be turned over."
+                f"{Option('deform', self.deform)} brings each slice into the first one's frame. "
+                f"Add {Option('align', 'rigid')}, or {Option('align', 'mirror')} if some may be "
+                "turned over."
             )
         if self.total_mass and not self.growth:
-            raise InputError("--total-mass matters only when mass may change. Add --growth.")
+            raise InputError(
+                f"{Option('total_mass')} matters only when mass may change. Add "
+                f"{Option('growth', True)}."
+            )
         if self.total_mass and min(self.total_mass.values()) <= 0:
-            raise InputError("--total-mass has a value of 0 or less. Give positive masses.")
+            raise InputError(
+                f"{Option('total_mass')} has a value of 0 or less. Give positive masses."
+            )
         if self.address and self.engine == "local":
-            raise InputError("--address names a cluster, but --engine is local. Drop one of them.")
+            raise InputError(
+                f"{Option('address')} names a cluster, but {Option('engine')} is local. Drop one "
+                "of them."
+            )
         if self.lagrangian is not None and (self.eta is not None or self.lam is not None):
             raise InputError(
-                "--eta and --lam weigh the default Lagrangian, which --lagrangian replaces. "
-                "Give the weights to that Lagrangian instead."
+                f"{Option('eta')} and {Option('lam')} weigh the default Lagrangian, which "
+                f"{Option('lagrangian')} replaces. Give the weights to that Lagrangian instead."
             )
         if self.self_driven is not None and "interaction" not in self.flow:
             raise InputError(
-                "--self-driven is what an interaction is learned on top of. Add --flow interaction."
+                f"{Option('self_driven')} is what an interaction is learned on top of. Add "
+                f"{Option('flow', 'interaction')}."
             )
 
     @classmethod

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.lagrangians.fusion import Fusion
 from tpdate_dist.lagrangians.gromov import GromovWasserstein, StaticFusion
 from tpdate_dist.lagrangians.kinetic import Kinetic
@@ -38,8 +38,8 @@ def choose(
             parts["spatial"] = resolve(custom)
     elif custom is not None:
         raise InputError(
-            f"--method {method} has a Lagrangian of its own. "
-            "Drop --lagrangian, or use --method tpdate or qot-straight."
+            f"{Option('method', method)} has a Lagrangian of its own. Drop "
+            f"{Option('lagrangian')}, or use {Option('method', 'tpdate')} or qot-straight."
         )
     elif method == "ot-cfm":
         parts = {name: Kinetic(weights[name][0]) for name in modalities}

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.lagrangians.plane import Ends, Plane, dot, ratio
 from tpdate_dist.lagrangians.protocol import Interaction, Partners, TravellingPair, settle_weights
 from tpdate_dist.lagrangians.terms import Remainder
@@ -47,7 +47,8 @@ class InnerProductGW:
         if x0.shape[1] == 1:
             raise InputError(
                 "In one dimension inner-product GW may have no path of least action, so no flow "
-                "can be trained on it. Use straight paths, with --method qot-straight."
+                "can be trained on it. Use straight paths, with "
+                f"{Option('method', 'qot-straight')}."
             )
         ends = Ends.of(x0, x1, y0, y1)
         (c, dc), (q, dq) = _spiral(ends.c0, ends.c1, t), _spiral(ends.q0, ends.q1, t)

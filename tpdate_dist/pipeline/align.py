@@ -6,6 +6,7 @@ from tpdate_dist.alignment.pair import Method
 from tpdate_dist.alignment.rigid import Rigid
 from tpdate_dist.alignment.transform import Transform, homogeneous
 from tpdate_dist.data.slices import Slices
+from tpdate_dist.interface.errors import Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.store import storage
@@ -49,8 +50,8 @@ def read_notes(aligned: Stage, settings: Settings, slices: Slices) -> list[str]:
     if settings.axis == "depth" and (settings.overlap, settings.deform) == ("full", "none"):
         notes += [
             f"Slice {later.label} is {link['size']:.2f} times as wide as its neighbour. If their "
-            "units or their shrinkage differ, use --align rigid with --deform scale. If one is "
-            "cropped, use --overlap partial."
+            f"units or their shrinkage differ, use {Option('align', 'rigid')} with "
+            f"{Option('deform', 'scale')}. If one is cropped, use {Option('overlap', 'partial')}."
             for later, link in zip(
                 slices.fitted[1:], aligned.summary.get("links", ()), strict=False
             )

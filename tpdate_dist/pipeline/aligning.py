@@ -19,7 +19,7 @@ from tpdate_dist.alignment.series import Placement, Series, in_sequence
 from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.data.prepare import Spread, pooled_deviations, spread_of
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.align import (
@@ -171,8 +171,8 @@ class _Job:
         if max(shares) < LEAST_SHARED or min(mask.sum() for mask in masks.values()) < 2:
             raise InputError(
                 f"{self.names[k]} shares no tissue with its neighbour: they do not overlap where "
-                "they lie. Check that they are neighbours, or use --align rigid if each has a "
-                "frame of its own."
+                f"they lie. Check that they are neighbours, or use {Option('align', 'rigid')} if "
+                "each has a frame of its own."
             )
         storage.write_arrays(self.stage.path("shared", str(k - 1)), masks)
         return shares

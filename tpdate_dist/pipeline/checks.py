@@ -14,7 +14,7 @@ from tpdate_dist.execution.engine import (
     cluster_address,
     open_engine,
 )
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.pipeline.memory import check_memory
@@ -62,21 +62,21 @@ def input_files(data: Any) -> list[str]:
 def _check_named_slices(inputs: Inputs, settings: Settings) -> None:
     fitted = [s for s in inputs.slices if not s.held_out]
     turned = [name for name, flip in (settings.flip or {}).items() if flip]
-    _times("--flip", settings.flip or (), inputs)
-    if fitted[0].time in _times("--flip", turned, inputs):
+    _times(Option("flip"), settings.flip or (), inputs)
+    if fitted[0].time in _times(Option("flip"), turned, inputs):
         raise InputError(
-            f"--flip turns slice {fitted[0].label} over, but the first slice sets the frame. "
-            "Flip the others instead."
+            f"{Option('flip')} turns slice {fitted[0].label} over, but the first slice sets the "
+            "frame. Flip the others instead."
         )
-    weighed = _times("--total-mass", settings.total_mass or (), inputs)
+    weighed = _times(Option("total_mass"), settings.total_mass or (), inputs)
     if weighed and (missing := [s.label for s in fitted if s.time not in weighed]):
         raise InputError(
-            f"--total-mass has no value for {len(missing)} slice(s): {', '.join(missing)}. "
-            "Give one for every fitted slice."
+            f"{Option('total_mass')} has no value for {len(missing)} slice(s): "
+            f"{', '.join(missing)}. Give one for every fitted slice."
         )
 
 
-def _times(option: str, names: Iterable[str], inputs: Inputs) -> set[float]:
+def _times(option: Option, names: Iterable[str], inputs: Inputs) -> set[float]:
     """The times of the slices that `names` stand for, each a label or a number."""
     times = {name: inputs.clock.read(name) for name in names}
     for name, time in times.items():

@@ -6,6 +6,7 @@ import numpy as np
 
 from tpdate_dist.alignment.planes import depth_axis, in_plane
 from tpdate_dist.flow.integrate import integrate
+from tpdate_dist.interface.errors import Option
 from tpdate_dist.metrics import folds
 from tpdate_dist.numerics.groups import draw
 from tpdate_dist.pipeline.run import Run
@@ -37,7 +38,8 @@ def fold_warning(run: Run, pair: int) -> str | None:
     else:
         return None
     return (
-        f"The flow from {earlier.label} to {later.label} {fault}, {COLLAPSE}. If a slice is turned "
-        "or lies the other side up, use --align mirror. Otherwise lower --lam or raise --eta: "
-        "the distances within a slice cannot tell it from its mirror image."
+        f"The flow from {earlier.label} to {later.label} {fault}, {COLLAPSE}. If a slice is "
+        f"turned or lies the other side up, use {Option('align', 'mirror')}. Otherwise lower "
+        f"{Option('lam')} or raise {Option('eta')}: the distances within a slice cannot tell it "
+        "from its mirror image."
     )

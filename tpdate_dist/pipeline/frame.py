@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline, PPoly
 
 from tpdate_dist.alignment.arc import put_back
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.align import read_transforms
 from tpdate_dist.store.run_folder import Stage
@@ -90,9 +90,9 @@ class InCommonFrame:
         found = np.asarray(self.function(self.frame.to_user(states, times), times), np.float64)
         if found.shape != states.shape or not np.isfinite(found).all():
             raise InputError(
-                f"--self-driven must return finite velocities of the states' shape {states.shape}. "
-                f"It returned shape {found.shape} with {np.sum(~np.isfinite(found))} NaN or "
-                "infinite values."
+                f"{Option('self_driven')} must return finite velocities of the states' shape "
+                f"{states.shape}. It returned shape {found.shape} with "
+                f"{np.sum(~np.isfinite(found))} NaN or infinite values."
             )
         return self.frame.velocity_from_user(states, found, times)
 

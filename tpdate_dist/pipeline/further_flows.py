@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tpdate_dist.flow.options import Base
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.lagrangians.resolve import load
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.couple import Coupling
@@ -30,7 +30,7 @@ def load_function(given: Any) -> Function:
     """A function, or the one named "module:function", which this imports."""
     function = load(given) if isinstance(given, str) else given
     if not callable(function):
-        raise InputError(f"--self-driven is {given!r}. Give a function b(states, times).")
+        raise InputError(f"{Option('self_driven')} is {given!r}. Give a function b(states, times).")
     return function
 
 

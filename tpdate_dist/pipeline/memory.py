@@ -15,7 +15,7 @@ from tpdate_dist.execution.engine import (
     choose_engine,
     cluster_address,
 )
-from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.align import method_of
 from tpdate_dist.pipeline.aligning import alignment_memory
@@ -120,8 +120,9 @@ def check_memory(inputs: Inputs, settings: Settings) -> None:
     """Refuse a fit that this machine cannot hold, and warn of one that it cannot hold now."""
     need, total = memory_here(inputs, settings), machine.total_memory()
     remedy = (
-        f"Use fewer features than {inputs.n_features:,} (--n-pcs, or drop --features), lower "
-        "--workers or --neighbours, or give the --address of a cluster."
+        f"Use fewer features than {inputs.n_features:,} ({Option('n_pcs')}, or drop "
+        f"{Option('features')}), lower {Option('workers')} or {Option('neighbours')}, or give the "
+        f"{Option('address')} of a cluster."
     )
     if need > total:
         raise InputError(

@@ -14,7 +14,7 @@ from tpdate_dist.execution.engine import Engine, choose_engine, in_ray_worker, o
 from tpdate_dist.execution.executor import Ran
 from tpdate_dist.execution.runtime.gauges import publishing
 from tpdate_dist.interface.bars import progress_bars
-from tpdate_dist.interface.errors import InputError, TpdateError
+from tpdate_dist.interface.errors import Command, InputError, Option, TpdateError
 from tpdate_dist.interface.progress import Progress, ignore, whole_stage
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.store import storage
@@ -131,12 +131,13 @@ def explaining_write_errors(root: str) -> Iterator[None]:
             if cause.errno in _NO_ROOM:
                 raise TpdateError(
                     f"The disk or quota is full while writing {root} ({cause.strerror}). Earlier "
-                    "results are intact. Free some space and run the same command to carry on."
+                    f"results are intact. Free some space and run the same {Command()} to carry "
+                    "on."
                 ) from error
             unusable = cause.errno in (*READ_ONLY, errno.ENOTDIR)
             if unusable and cause.filename and _overlap(str(cause.filename), root):
                 raise InputError(
-                    f"{root} cannot be written ({cause.strerror}). Give another --out."
+                    f"{root} cannot be written ({cause.strerror}). Give another {Option('out')}."
                 ) from error
         raise
 

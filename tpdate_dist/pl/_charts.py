@@ -6,7 +6,7 @@ from tpdate_dist.evaluation.names import BASELINES
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.figures import charts
 from tpdate_dist.figures.canvas import Where
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.model import Model
@@ -72,7 +72,7 @@ def scores(
     known = {metric["name"]: metric for metric in numbers.metrics(records)}
     names = list(known) if metrics is None else as_list(metrics)
     if not names or not set(names) <= set(known):
-        raise InputError(f"--metrics is {metrics!r}. Give one or more of {list(known)}.")
+        raise InputError(f"{Option('metrics')} is {metrics!r}. Give one or more of {list(known)}.")
     title = f"{run.slices.time_key} {labels[wanted]}, held out"
     records = [r | {"method": BASELINES.get(r["method"], "the model")} for r in records]
     return charts.scores_figure(records, [known[n] for n in names], title, ax)

@@ -5,7 +5,7 @@ from inspect import cleandoc, signature
 from typing import Any, TypeVar
 
 from tpdate_dist.interface import options as kinds
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.messages import in_python
 from tpdate_dist.model import Model
 from tpdate_dist.pipeline.run import Run
@@ -56,5 +56,5 @@ def count(name: str, value: Any) -> int:
 def colour_names(color: Any) -> list[str] | None:
     names = None if color is None else list(dict.fromkeys(kinds.as_list(color)))
     if names == []:
-        raise InputError("--color is empty. Give a label column or a gene, or several.")
+        raise InputError(f"{Option('color')} is empty. Give a label column or a gene, or several.")
     return names

@@ -12,7 +12,7 @@ from tpdate_dist.figures.colours import Legend, Palette
 from tpdate_dist.figures.framing import widest_plane
 from tpdate_dist.figures.tissue import Paint, Panel
 from tpdate_dist.figures.views import View
-from tpdate_dist.interface.errors import InputError, did_you_mean
+from tpdate_dist.interface.errors import InputError, Option, did_you_mean
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
@@ -65,7 +65,7 @@ class Annotated:
                 "This AnnData has no cells with 2 or 3 coordinates in obsm['spatial']."
             )
         if time_key is not None and time_key not in obs:
-            raise InputError(f"--time-key is {time_key!r}. Give one of {list(obs)}.")
+            raise InputError(f"{Option('time_key')} is {time_key!r}. Give one of {list(obs)}.")
         self.time_key = time_key or adata.uns.get("tpdate", {}).get("time_key", "time")
         times = obs.get(self.time_key, pd.Series("", obs.index)).reset_index(drop=True)
         placed = times[np.isfinite(spatial).all(axis=1)]
@@ -92,7 +92,9 @@ class Annotated:
         panels = []
         for label in by_label if times is None else map(_label, times):
             if label not in by_label:
-                raise InputError(f"No cell is at {label!r}. Give --times out of {list(by_label)}.")
+                raise InputError(
+                    f"No cell is at {label!r}. Give {Option('times')} out of {list(by_label)}."
+                )
             rows = np.random.default_rng(0).permutation(by_label[label])[:cells]
             sources = self._adata.obs.get("source_time")
             kind = "" if sources is None else "measured\n"

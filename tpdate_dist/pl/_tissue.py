@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tpdate_dist.figures import tissue
 from tpdate_dist.figures.canvas import Where
 from tpdate_dist.figures.colours import Palette
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.model import Model
@@ -99,8 +99,9 @@ def comparison(
     views = [view for piece in inner for view in source.viewer.contest(piece, cells)]
     if not views:
         raise InputError(
-            "This model has no held-out slice within its fitted range. Fit with --hold-out naming "
-            "an inner slice, or draw the predictions alone with pl.slices."
+            "This model has no held-out slice within its fitted range. Fit with "
+            f"{Option('hold_out')} naming an inner slice, or draw the predictions alone with "
+            "pl.slices."
         )
     panels = [source.panel(v, v.kind.replace("measured", "nearest measured")) for v in views]
     return tissue.slices_figure(panels, source.paints, 3, ax)

@@ -8,7 +8,7 @@ from pandas.api.types import union_categoricals
 
 from tpdate_dist.data.slices import Slice, Slices
 from tpdate_dist.data.source_slice import as_labels
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.readers.stores import listing
@@ -53,8 +53,10 @@ def label_column(run: Run, piece: Slice, key: str | None) -> pd.Categorical:
     if key is not None:
         return labels[key] if key in labels else as_labels(_kept(run, piece, key))
     if known := _keys(run):
-        raise InputError(f"Name the column of types with --label-key: {listing(known, 30)}.")
-    raise InputError("This run has no labels. Fit again with --label-key KEY.")
+        raise InputError(
+            f"Name the column of types with {Option('label_key')}: {listing(known, 30)}."
+        )
+    raise InputError(f"This run has no labels. Fit again with {Option('label_key')} KEY.")
 
 
 def _joined(parts: Sequence[pd.Categorical]) -> pd.Categorical:
@@ -73,4 +75,4 @@ def _kept(run: Run, piece: Slice, key: str) -> pd.Series:
         return run.measured.column(piece, key)
     has = f"It has {listing(_keys(run), 30)}. Name one of them" if _keys(run) else "Add it to obs"
     remedy = f"{has}, or fit again" if run.measured else "Fit again"
-    raise InputError(f"This run has no column {key!r}. {remedy} with --label-key {key!r}.")
+    raise InputError(f"This run has no column {key!r}. {remedy} with {Option('label_key', key)}.")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, csr_matrix, vstack
 
 from tpdate_dist.data.measured import Measured
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.batch import level
@@ -21,12 +21,14 @@ def with_counts(run: Run) -> Measured:
     """What the run has kept of its inputs, if that includes their expression."""
     if run.measured is None:
         raise InputError(
-            f"{run.root} has run format 1, which keeps no measured values, so --counts needs a new "
-            "fit. Repeat the fit, or use --genes for the smooth view."
+            f"{run.root} has run format 1, which keeps no measured values, so "
+            f"{Option('counts', True)} needs a new fit. Repeat the fit, or use "
+            f"{Option('genes', True)} for the smooth view."
         )
     if run.measured.genes is None:
         raise InputError(
-            f"This run kept no expression, so it cannot give --counts. {run.measured.lacking}"
+            f"This run kept no expression, so it cannot give {Option('counts', True)}. "
+            f"{run.measured.lacking}"
         )
     return run.measured
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.sparse import csr_array, diags_array, sparray
 
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
@@ -108,7 +108,7 @@ def _types(run: Run, piece: Slice, label_key: str | None) -> tuple[csr_array, pd
     if (count := len(labels.categories)) > MOST_TYPES:
         raise InputError(
             f"Slice {piece.label} has {count:,} different labels, and a table takes at most "
-            f"{MOST_TYPES:,}. Give a --label-key of cell types or regions."
+            f"{MOST_TYPES:,}. Give a {Option('label_key')} of cell types or regions."
         )
     members = csr_array((np.ones(piece.cells), (np.arange(piece.cells), labels.codes)))
     return members, pd.Index(labels.categories, name=piece.label)

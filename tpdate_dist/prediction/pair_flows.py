@@ -9,7 +9,7 @@ from anndata import AnnData
 from tpdate_dist.flow.field import PairField
 from tpdate_dist.flow.integrate import STEPS, integrate_pairs
 from tpdate_dist.flow.mean_field import MeanField
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.messages import methods_in_python
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Floats
@@ -189,7 +189,7 @@ class PairFlows:
             if stage.name == name and stage.still_there():
                 return stage
         raise InputError(
-            f"{self._run.root} has no {name} field. Repeat the fit with --flow {name}, "
+            f"{self._run.root} has no {name} field. Repeat the fit with {Option('flow', name)}, "
             "which keeps what is finished."
         )
 

@@ -10,7 +10,7 @@ from anndata import AnnData
 from scipy.sparse import csr_array, vstack
 
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction import motion, spots, tissue
@@ -98,21 +98,29 @@ def checked_moments(run: Run, times: Sequence[str | float], contents: Contents) 
     if not moments:
         raise InputError("There is no time to predict. Give at least one.")
     if contents.counts and contents.genes:
-        raise InputError("Both --counts and --genes would fill X. Give one of them.")
+        raise InputError(
+            f"Both {Option('counts', True)} and {Option('genes', True)} would fill X. Give one of "
+            "them."
+        )
     if contents.counts:
         with_counts(run)
     if contents.genes and run.slices.genes is None:
         raise InputError(
-            f"This run was fitted on --features {run.settings.features!r}, which cannot be decoded "
-            "to genes. Give --counts instead of --genes, or fit without --features."
+            f"This run was fitted on {Option('features', run.settings.features)}, which cannot be "
+            f"decoded to genes. Give {Option('counts', True)} instead of {Option('genes', True)}, "
+            f"or fit without {Option('features')}."
         )
     return moments
 
 
 def note_no_genes(run: Run) -> None:
     """For a prediction without X: say how to get genes, if this run has any to give."""
-    ways = ["--counts for every gene, as if measured"] * bool(run.measured and run.measured.genes)
-    ways += ["--genes for a smooth view of the variable genes"] * (run.slices.genes is not None)
+    ways = [f"{Option('counts', True)} for every gene, as if measured"] * bool(
+        run.measured and run.measured.genes
+    )
+    ways += [f"{Option('genes', True)} for a smooth view of the variable genes"] * (
+        run.slices.genes is not None
+    )
     if ways:
         logger.info("This prediction has no X. Give %s.", ", or ".join(ways))
 

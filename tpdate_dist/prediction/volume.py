@@ -11,7 +11,7 @@ import numpy as np
 from anndata import AnnData
 
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.predict import Contents
 from tpdate_dist.prediction.sections import Sections
@@ -31,14 +31,14 @@ def volume_sections(
     """The sections to write. The third coordinate is depth · `depth_scale`."""
     scale = 1.0 if depth_scale is None else depth_scale
     if not _is_number(scale) or scale == 0:
-        raise InputError(f"--depth-scale is {scale!r}. Give a number other than 0.")
+        raise InputError(f"{Option('depth_scale')} is {scale!r}. Give a number other than 0.")
     depths, plane = _depths(run.slices, step), _plane(run.slices)
     sections = Sections.checked("volume", run, depths, contents, out, edit=_Stack(plane, scale))
     if depth_scale is None:
         first = run.slices.fitted[0].states()[:, run.slices.modalities["spatial"]]
         logger.info(
             "The volume is %.4g wide and %.4g deep. If depth has other units than x and y, give "
-            "--depth-scale, such as 1000 for mm against µm.",
+            f"{Option('depth_scale')}, such as 1000 for mm against µm.",
             np.ptp(run.slices.to_user(first)[:, plane], axis=0).max(),
             depths[-1] - depths[0],
         )
@@ -66,8 +66,8 @@ def _depths(slices: Slices, step: float) -> list[float]:
     first, span = slices.fitted[0].time, slices.fitted[-1].time - slices.fitted[0].time
     if not _is_number(step) or not span / MOST_SECTIONS <= step <= span * (1 + 1e-9):
         raise InputError(
-            f"--step is {step!r}, and the fitted sections span {span:g}. Give a step from "
-            f"{span / MOST_SECTIONS:g} to {span:g}, in the units of {slices.time_key!r}."
+            f"{Option('step')} is {step!r}, and the fitted sections span {span:g}. Give a step "
+            f"from {span / MOST_SECTIONS:g} to {span:g}, in the units of {slices.time_key!r}."
         )
     start, stride = Decimal(str(first)), Decimal(str(step))
     grid = (float(start + k * stride) for k in range(int(span / step + 1e-6) + 1))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.columns import Column
@@ -38,16 +38,19 @@ def find_axes(
         axes = [c.number for c in numeric if not c.named_as_ids]
     if len(axes) not in (2, 3) or settings.spatial_columns:
         raise InputError(
-            f"{name} has {counted(len(axes), 'column')} of numbers among {listing(header)}. "
-            "Name the 2 or 3 of coordinates with --spatial-columns."
+            f"{name} has {counted(len(axes), 'column')} of numbers among {listing(header)}. Name "
+            f"the 2 or 3 of coordinates with {Option('spatial_columns')}."
         )
     names = [header[n] for n in axes]
     reading = f"{name}: the coordinates are {listing(names)}."
     unsure = [c for c in numeric if c.number not in (0, *axes) and not (c in ids or c.named_as_ids)]
     if unsure:
-        warn(f"{reading} If {unsure[0].title} is one too, name them all with --spatial-columns.")
+        warn(
+            f"{reading} If {unsure[0].title} is one too, name them all with "
+            f"{Option('spatial_columns')}."
+        )
     elif axes[2:] and not any(map(_THIRD_AXIS.search, names)):
-        warn(f"{reading} If one is something else, name the two with --spatial-columns.")
+        warn(f"{reading} If one is something else, name the two with {Option('spatial_columns')}.")
     elif columns[0].heading is not None:
         note(reading)
     return axes

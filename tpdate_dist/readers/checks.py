@@ -2,7 +2,7 @@
 
 import logging
 
-from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.source import Source
 
@@ -27,5 +27,7 @@ def refuse_or_drop(source: Source, slot: str, rows: Ints, drop: bool) -> None:
         f"{counted(len(rows), 'cell')}, first in {str(source.obs.index[rows.min()])!r}."
     )
     if not drop:
-        raise InputError(f"{problem} Mend them, or leave those cells out with --drop-invalid.")
+        raise InputError(
+            f"{problem} Mend them, or leave those cells out with {Option('drop_invalid', True)}."
+        )
     warn(f"{problem} Those cells are left out.")

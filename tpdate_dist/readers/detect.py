@@ -8,7 +8,7 @@ from typing import Any
 
 from anndata import AnnData
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers import folders
 from tpdate_dist.readers.anndata_files import from_memory, from_store
@@ -33,12 +33,14 @@ def open_sources(data: Any, settings: Settings) -> list[Source]:
     tables = sum(kind == "text" for _, kind in items)
     if settings.coordinates and len(settings.coordinates) != tables:
         raise InputError(
-            f"--coordinates names {counted(len(settings.coordinates), 'file')} for "
+            f"{Option('coordinates')} names {counted(len(settings.coordinates), 'file')} for "
             f"{counted(tables, 'table')} of counts. Give one for each, in order."
         )
     for path in settings.coordinates:
         if _kind(path) != "text":
-            raise InputError(f"{path} is not text. Give --coordinates as CSV or TSV files.")
+            raise InputError(
+                f"{path} is not text. Give {Option('coordinates')} as CSV or TSV files."
+            )
     coordinates = iter(settings.coordinates)
     sources = []
     for number, (item, kind) in enumerate(items, start=1):
@@ -100,18 +102,19 @@ def _check_choices(sources: list[Source], settings: Settings) -> None:
     for source in binned:
         if settings.bin_size not in (None, source.bin_size):
             raise InputError(
-                f"{source.name} holds bins of {source.bin_size}, and --bin-size is "
-                f"{settings.bin_size!r}. Give the whole output folder, or drop --bin-size."
+                f"{source.name} holds bins of {source.bin_size}, and {Option('bin_size')} is "
+                f"{settings.bin_size!r}. Give the whole output folder, or drop "
+                f"{Option('bin_size')}."
             )
     if len({source.bin_size for source in binned}) > 1:
         warn(
             f"The inputs are read as {listing(dict.fromkeys(s.format for s in binned))}, whose "
-            "counts do not compare. Choose one size with --bin-size."
+            f"counts do not compare. Choose one size with {Option('bin_size')}."
         )
     if not binned and settings.bin_size not in (None, "cells"):
-        warn("No input has bins to choose from, so --bin-size changes nothing.")
+        warn(f"No input has bins to choose from, so {Option('bin_size')} changes nothing.")
     if settings.coordinate_system and all(s.format != "SpatialData" for s in sources):
-        warn("No input is a SpatialData store, so --coordinate-system changes nothing.")
+        warn(f"No input is a SpatialData store, so {Option('coordinate_system')} changes nothing.")
     if units := dict.fromkeys(f"{s.unit.name} ({s.format})" for s in sources if s.unit):
         note(f"Positions are read in {' and '.join(units)}.")
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.platforms import cosmx, merscope, stereo_seq, visium, visium_hd, xenium
@@ -89,7 +89,7 @@ def in_order(name: str, paths: list[str], noun: str, timed: bool) -> list[str]:
     names = listing(map(posixpath.basename, ordered))
     text = f"{name} is read as {counted(len(paths), noun)}, in the order {names}."
     if timed and ordered != sorted(paths):
-        warn(f"{text} --times follows that order, which is not the alphabet's.")
+        warn(f"{text} {Option('times')} follows that order, which is not the alphabet's.")
     else:
         note(text)
     return ordered

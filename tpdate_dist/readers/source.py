@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.readers.matrices import Matrix, MemoryMatrix
 from tpdate_dist.readers.stores import listing, reading
@@ -103,23 +103,25 @@ class Source:
     def values(self, features: str | None, layer: str | None) -> Values:
         """The obsm entry `features`, if that names one, and otherwise X or a layer."""
         if features is not None and features != "X":
-            entry = self.entry(features, "Name one, or X, with --features.")
+            entry = self.entry(features, f"Name one, or X, with {Option('features')}.")
             names = gene_columns(range(entry.shape[1]))
             return Values(f"obsm[{features!r}]", MemoryMatrix(entry), names)
         layer = RAW if RAW in self.matrices else layer
         slot = {None: "X", RAW: RAW}.get(layer, f"layers[{layer!r}]")
         if layer not in self.matrices:
-            raw = " Its .raw is read with --layer 'raw'." if self.raw_genes else ""
+            raw = f" Its .raw is read with {Option('layer', 'raw')}." if self.raw_genes else ""
             raise InputError(
                 f"{self.name} has no {slot}. Its layers: {listing(filter(None, self.matrices))}. "
-                f"Name one with --layer, or an obsm entry with --features.{raw}"
+                f"Name one with {Option('layer')}, or an obsm entry with "
+                f"{Option('features')}.{raw}"
             )
         with reading(self.name, slot):
             matrix = self.matrices[layer]()
         if matrix.shape[0] != len(self.obs) or not 0 <= self.genes.max() < matrix.shape[1]:
             raise InputError(
                 f"{self.name}: {slot} has shape {matrix.shape} for {len(self.obs):,} cells and "
-                f"{len(self.genes):,} genes. Give an obsm entry with --features, or mend the file."
+                f"{len(self.genes):,} genes. Give an obsm entry with {Option('features')}, or "
+                "mend the file."
             )
         return Values(slot, matrix, self.genes)
 

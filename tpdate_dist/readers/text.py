@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.readers.axes import find_axes
@@ -36,12 +36,12 @@ def find_coordinates(name: str) -> str:
                 return stem + tag + other
     if stem.endswith(_SIBLINGS):
         raise InputError(
-            f"{name} looks like coordinates, not counts. Leave it out of the inputs, "
-            "or give it with --coordinates."
+            f"{name} looks like coordinates, not counts. Leave it out of the inputs, or give it "
+            f"with {Option('coordinates')}."
         )
     raise InputError(
         f"{name} is read as a table of counts, and has no coordinates. Give their file with "
-        f"--coordinates, or name it {stem}_coordinates{ending}."
+        f"{Option('coordinates')}, or name it {stem}_coordinates{ending}."
     )
 
 

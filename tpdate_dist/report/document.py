@@ -9,7 +9,7 @@ from tpdate_dist.evaluation.names import BASELINES, capitalised
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.figures.colours import MOST_NAMES
 from tpdate_dist.figures.views import View
-from tpdate_dist.interface.errors import collecting_warnings
+from tpdate_dist.interface.errors import collecting_warnings, spelled
 from tpdate_dist.pipeline.products import detached
 from tpdate_dist.pipeline.run import Run
 from tpdate_dist.report import cells, numbers
@@ -62,7 +62,7 @@ def document(viewer: Viewer, scores: list[Record], views: Sequence[Views], named
     # Placing a held-out slice may raise doubts, which bear on the verdict.
     with collecting_warnings() as doubts:
         tissue = cells.tissue(viewer, pairs, evenly(inner, _MOST_HELD_OUT))
-    notes = doubts + run.aligned.summary["notes"]
+    notes = [spelled(note, "command") for note in doubts + run.aligned.summary["notes"]]
     return {
         "about": _about(run) | {"left_out": left_out, "notes": notes},
         "axes": viewer.axes,

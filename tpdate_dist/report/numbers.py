@@ -8,6 +8,7 @@ import numpy as np
 from tpdate_dist.evaluation.names import SCORES, capitalised, describe
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.evaluation.verdict import tally, verdict
+from tpdate_dist.interface.errors import spelled
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.couple import read_solves
 from tpdate_dist.pipeline.run import Run
@@ -96,11 +97,12 @@ def sweep_entries(root: str, method: str) -> dict[str, Any]:
         for row in table.head(_SETTINGS_LISTED).to_dict("records")
     ]
     picture = png_url(storage.read_bytes(storage.join(root, folder.HEATMAP)))
+    notes = [spelled(note, "command") for note in result["notes"]]
     return {
         "sweep": {"picture": picture, "rows": rows, "settings": len(table), "columns": names},
-        "verdict": result["notes"],
+        "verdict": notes,
         "metrics": metrics(records),
-        "scores": [{"label": "", "records": records, "verdict": result["notes"]}],
+        "scores": [{"label": "", "records": records, "verdict": notes}],
     }
 
 

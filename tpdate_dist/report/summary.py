@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.interface.messages import SETTINGS, Words
+from tpdate_dist.interface.errors import spelled
 from tpdate_dist.pipeline.couple import read_solves
 from tpdate_dist.pipeline.run import Run
 
@@ -91,7 +91,7 @@ def _rows(run: Run) -> Rows:
         "Settings": [_settings(run)],
         "Plans": [plans, *(f"Not converged: {pair}" for pair in unfinished[:_MOST_SLICES])],
         "Training": [f"{run.settings.steps:,} steps, to a loss of {trained['loss']:.3g}"],
-        "Alignment": [Words(SETTINGS, python=True)(n) for n in run.aligned.summary["notes"]],
+        "Alignment": [spelled(n, "python") for n in run.aligned.summary["notes"]],
         "Next": _next_steps(run),
     }
     return {title: texts for title, texts in rows.items() if texts}

@@ -10,7 +10,7 @@ from typing import Self
 
 from tpdate_dist.evaluation.evaluate import Evaluation, evaluating
 from tpdate_dist.execution import planner
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import Command, InputError, Option
 from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.products import make, section_memory
@@ -61,20 +61,22 @@ class Report:
         root = storage.absolute(root)
         if COMPARISON.exists(root):
             raise InputError(
-                f"{root} is a comparison, which has no report. Run the same tpdate compare again "
-                "for its verdict and table; it fits nothing twice."
+                f"{root} is a comparison, which has no report. Run the same {Command('compare')} "
+                "again for its verdict and table; it fits nothing twice."
             )
         swept = SWEEP.exists(root)
         if swept and not SWEEP.read(root).get("result"):
             raise InputError(
-                f"The sweep in {root} has not finished. Run the same tpdate sweep again."
+                f"The sweep in {root} has not finished. Run the same {Command('sweep')} again."
             )
         run = Run.load(storage.join(root, BEST) if swept else root)
         target = storage.join(root, REPORT) if out is None else storage.absolute(out)
         _check_target(target)
         genes = None if genes is None else as_list(genes)
         if genes is not None and not 0 < len(genes) <= MOST_GENES:
-            raise InputError(f"--genes names {len(genes)} genes. Give from 1 to {MOST_GENES}.")
+            raise InputError(
+                f"{Option('genes')} names {len(genes)} genes. Give from 1 to {MOST_GENES}."
+            )
         return cls(root, run, target, genes)
 
     @contextmanager
@@ -113,11 +115,13 @@ class Report:
 def _check_target(target: str) -> None:
     """Refuse before the work, and never replace a file of another kind."""
     if not target.lower().endswith((".html", ".htm")) or os.path.isdir(target):
-        raise InputError(f"{target} is not the name of an HTML file. End --out in .html.")
+        raise InputError(f"{target} is not the name of an HTML file. End {Option('out')} in .html.")
     if not storage.is_remote(target):
         folder = next(parent for parent in Path(target).parents if os.path.exists(parent))
         if not folder.is_dir() or not _writable(folder):
-            raise InputError(f"{folder} cannot be written. Give --out a file in another folder.")
+            raise InputError(
+                f"{folder} cannot be written. Give {Option('out')} a file in another folder."
+            )
 
 
 def _writable(folder: Path) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 import filelock
 import psutil
 
-from tpdate_dist.interface.errors import InputError, TpdateError
+from tpdate_dist.interface.errors import InputError, Option, TpdateError
 from tpdate_dist.store import storage
 
 LEASE_SECONDS = 60.0
@@ -37,7 +37,7 @@ def _file_lock(root: str) -> Iterator[Callable[[], None]]:
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise Busy(
-            f"Another command is writing to {root}. Wait for it, or give another --out."
+            f"Another command is writing to {root}. Wait for it, or give another {Option('out')}."
         ) from None
     try:
         yield lambda: None
@@ -76,7 +76,7 @@ def _lease(root: str) -> Iterator[Callable[[], None]]:
         write("create")
     except FileExistsError:
         raise Busy(
-            f"Another command is writing to {root}. Wait for it, or give another --out. "
+            f"Another command is writing to {root}. Wait for it, or give another {Option('out')}. "
             f"If it was killed, its claim ends within {LEASE_SECONDS:.0f} seconds."
         ) from None
     renewer = threading.Thread(target=renew, daemon=True)

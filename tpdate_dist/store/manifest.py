@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.store import checksums, storage
 
 _LITTER = re.compile(r"\.lock|\.DS_Store|\w+\.json\.\w+\.partial")
@@ -55,13 +55,13 @@ class Manifest:
             if self._entries(root) is None and not self._holds_only_stages(root):
                 self.read(root)
         elif fs.isfile(path):
-            raise InputError(f"{root} is a file. Give --out the name of a folder.")
+            raise InputError(f"{root} is a file. Give {Option('out')} the name of a folder.")
         elif self._holds_only_stages(root):
             self._refuse_outward_links(root)
         elif others := [name for name in storage.names(root) if not _LITTER.fullmatch(name)]:
             raise InputError(
                 f"{root} is not a {self.kind} folder, and holds {len(others)} other item(s), such "
-                f"as {others[0]!r}. Give --out a new or empty folder."
+                f"as {others[0]!r}. Give {Option('out')} a new or empty folder."
             )
 
     def update(self, root: str, **changes: Any) -> dict[str, Any]:

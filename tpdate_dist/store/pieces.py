@@ -19,7 +19,7 @@ from anndata import AnnData
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from tpdate_dist.interface.errors import TpdateError
+from tpdate_dist.interface.errors import Command, TpdateError
 from tpdate_dist.store import storage
 
 POINTERS = "X/indptr"
@@ -115,7 +115,7 @@ class Piece:
         if zlib.crc32(packed) != segment.checksum:
             # The next run then computes this piece again.
             fs.rm_file(path)
-            raise TpdateError(f"{self.url} has been damaged. Run the same command again.")
+            raise TpdateError(f"{self.url} has been damaged. Run the same {Command()} again.")
         content = pa.decompress(packed, segment.size, _CODEC, asbytes=True)
         if np.dtype(column.dtype).kind == "O":
             return np.array(json.loads(content), dtype=object)

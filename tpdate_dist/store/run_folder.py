@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import Command, InputError
 from tpdate_dist.store import checksums, storage
 from tpdate_dist.store.checksums import LISTING, RECORD, STAGES
 from tpdate_dist.store.manifest import RUN
@@ -101,7 +101,9 @@ def prune(root: str) -> None:
 def read_stage(root: str, manifest: Mapping[str, Any], name: str) -> Stage:
     """The finished stage `name` of the manifest."""
     if not manifest.get("stages"):
-        raise InputError(f"The fit in {root} has not finished. Run the same tpdate fit again.")
+        raise InputError(
+            f"The fit in {root} has not finished. Run the same {Command('fit')} again."
+        )
     with suppress(KeyError, TypeError):
         entry = manifest["stages"][name]
         if re.fullmatch(f"{name}-{checksums.FINGERPRINT}", entry["folder"]) and (

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.errors import Command, Option, warn
 from tpdate_dist.interface.settings import without_credentials
 from tpdate_dist.store import storage
 
@@ -182,10 +182,11 @@ def _local_copy(url: str) -> Iterator[str]:
 
 def _warn(where: str, complaint: str) -> None:
     reason, _, remedy = complaint.partition("\n")
+    remedy = remedy or f"Check {Option('tracking_uri')}"
     warn(
         without_credentials(
             f"MLflow at {where} could not be written to ({reason or 'its process ended'}). The "
-            f"results do not depend on it. {remedy or 'Check --tracking-uri'}, and run the same "
-            "command again to record them."
+            f"results do not depend on it. {remedy}, and run the same {Command()} again to "
+            "record them."
         )
     )

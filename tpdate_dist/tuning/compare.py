@@ -21,7 +21,7 @@ from tpdate_dist.evaluation.score import (
     records_unit,
 )
 from tpdate_dist.execution.engine import keeping_ray
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import METHODS, QOT_METHODS, Settings
 from tpdate_dist.metrics.scores import MAX_CELLS
 from tpdate_dist.pipeline import records
@@ -150,6 +150,6 @@ def _depends_on(run: Run, name: str) -> Any:
 def _check_scorable(inputs: Inputs) -> None:
     if not any(piece.held_out for piece in inputs.slices):
         raise InputError(
-            "No slice is held out, so there is nothing to compare on. "
-            "Give three or more slices, with --hold-out naming an inner one."
+            "No slice is held out, so there is nothing to compare on. Give three or more slices, "
+            f"with {Option('hold_out')} naming an inner one."
         )

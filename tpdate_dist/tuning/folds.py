@@ -19,7 +19,7 @@ from tpdate_dist.evaluation.score import (
     records_unit,
     scoring_unit,
 )
-from tpdate_dist.interface.errors import InputError, collecting_warnings
+from tpdate_dist.interface.errors import Command, InputError, Option, collecting_warnings
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
@@ -100,7 +100,8 @@ def check_folds(data: Any, settings: Settings) -> list[tuple[Settings, Inputs]]:
         raise InputError(
             f"There are only two slices, {slices[0].label} and {slices[-1].label}. A sweep scores "
             "each setting on a measured slice that lies between fitted ones, so there is nothing "
-            "to score on. Add a slice, or use tpdate fit, which chooses η and λ from the data."
+            f"to score on. Add a slice, or use {Command('fit')}, which chooses η and λ from the "
+            "data."
         )
     if not settings.hold_out:
         folds = [replace(settings, hold_out=(piece.time,)) for piece in slices[1:-1]]
@@ -111,7 +112,8 @@ def check_folds(data: Any, settings: Settings) -> list[tuple[Settings, Inputs]]:
     if not any(first.time < time < last.time for time in between):
         raise InputError(
             f"No held-out slice lies between {first.label} and {last.label}, so there is nothing "
-            "to score on. Give --hold-out an inner slice, or drop it to score on each in turn."
+            f"to score on. Give {Option('hold_out')} an inner slice, or drop it to score on each "
+            "in turn."
         )
     _check_again(data, replace(settings, hold_out=()))
     return [(settings, inputs)]

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 from tpdate_dist.interface import options as kinds
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import Command, InputError, Option
 from tpdate_dist.interface.options import Kind, option
 from tpdate_dist.interface.settings import Settings
 
@@ -45,7 +45,9 @@ class SweepOptions:
     trials: int | None = option(
         None, kinds.COUNT, "sweep", f"settings that Optuna tries (default: {_DEFAULT_TRIALS})"
     )
-    repeats: int = option(1, kinds.COUNT, "sweep", "seeds for each setting, from --seed up")
+    repeats: int = option(
+        1, kinds.COUNT, "sweep", f"seeds for each setting, from {Option('seed')} up"
+    )
     objective: str = option(
         "", _OBJECTIVES, "sweep", "the score to make smallest (default: discrepancy)"
     )
@@ -60,7 +62,10 @@ class SweepOptions:
             value = field.default if absent else kinds.convert(field, value)
             object.__setattr__(self, field.name, value)
         if self.search == "grid" and self.trials is not None:
-            raise InputError("--trials counts Optuna's settings. Add --search optuna, or drop it.")
+            raise InputError(
+                f"{Option('trials')} counts Optuna's settings. Add {Option('search', 'optuna')}, "
+                "or drop it."
+            )
 
     @property
     def budget(self) -> int:
@@ -77,16 +82,28 @@ class SweepOptions:
         Settings on which they have no effect are refused.
         """
         if settings.lagrangian is not None:
-            raise InputError("A sweep varies η and λ, which --lagrangian replaces. Drop it.")
+            raise InputError(
+                f"A sweep varies η and λ, which {Option('lagrangian')} replaces. Drop it."
+            )
         if settings.method == "gw-cfm":
-            raise InputError("--method gw-cfm has no weight to vary. Use another, or tpdate fit.")
+            raise InputError(
+                f"{Option('method', 'gw-cfm')} has no weight to vary. Use another, or "
+                f"{Command('fit')}."
+            )
         without_lam = settings.method in _WITHOUT_LAM
         if without_lam and len(self.lam) > 1:
-            raise InputError(f"--method {settings.method} does not depend on λ. Drop --lam.")
+            raise InputError(
+                f"{Option('method', settings.method)} does not depend on λ. Drop {Option('lam')}."
+            )
         grid = tuple(float(f"{own * k:.3g}") for k in AROUND_DEFAULT) if own else PAPER_GRID
         eta, lam = self.eta or grid, self.lam or ((0.0,) if without_lam else grid)
         if self.search == "optuna" and len(eta) == len(lam) == 1:
-            raise InputError("Optuna needs a range. Give --eta or --lam a low and a high value.")
+            raise InputError(
+                f"Optuna needs a range. Give {Option('eta')} or {Option('lam')} a low and a high "
+                "value."
+            )
         if self.search == "optuna" and len(lam) > 1 and lam[0] == 0:
-            raise InputError("Optuna searches λ on a log scale. Give --lam a low value above 0.")
+            raise InputError(
+                f"Optuna searches λ on a log scale. Give {Option('lam')} a low value above 0."
+            )
         return {"eta": eta, "lam": lam}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tpdate_dist.evaluation.names import BASELINES, title
 from tpdate_dist.evaluation.score import Record
-from tpdate_dist.interface.errors import TpdateError
+from tpdate_dist.interface.errors import Command, Option, TpdateError, spelled
 from tpdate_dist.metrics.interval import CONFIDENCE, mean_interval
 from tpdate_dist.pipeline.folding import COLLAPSE
 from tpdate_dist.tuning.options import SweepOptions
@@ -81,7 +81,9 @@ def rank(
         )
     notes += _edges(best, axes) if options.search == "grid" else []
     if failed := sum(outcome.status == "failed" for outcome in outcomes):
-        notes.append(f"{failed} of {len(outcomes)} trials failed. The same command retries them.")
+        notes.append(
+            f"{failed} of {len(outcomes)} trials failed. The same {Command()} retries them."
+        )
     if doubtful := sum(row["status"] == "finished" and bool(row["note"]) for row in rows):
         notes.append(f"{doubtful} scored setting(s) have a note in the table.")
     return Ranking(pd.DataFrame(rows), trivial, within_noise, notes, beside)
@@ -117,7 +119,7 @@ def _row(group: Sequence[Outcome], options: SweepOptions) -> dict[str, Any]:
         and not scores["variance_ratio"] < options.min_variance
         and not any(COLLAPSE in text for text in remarks),
         "best": False,
-        "note": " ".join(dict.fromkeys(remarks)),
+        "note": spelled(" ".join(dict.fromkeys(remarks)), "command"),
     }
 
 
@@ -132,7 +134,7 @@ def _choice(rows: Sequence[Mapping[str, Any]], options: SweepOptions) -> str:
     if not best["eligible"]:
         return (
             f"No setting keeps {least:g} of the variance, so the one that keeps most is taken: "
-            f"{_name(best)} ({figures}). Try other values, or lower --min-variance."
+            f"{_name(best)} ({figures}). Try other values, or lower {Option('min_variance')}."
         )
     passed_over = sum(row[objective] < best[objective] for row in rows)
     return f"Best: {_name(best)} ({figures})." + bool(passed_over) * (
@@ -150,7 +152,7 @@ def _noise(
         lead = float(np.mean(list(second.values())) - np.mean(list(best.values())))
         return None, (
             f"It leads the next ({name}) by {lead:.2g}. Seed noise was not measured, so that may "
-            "be chance. --repeats 3 measures it, and reuses these trials."
+            f"be chance. {Option('repeats', 3)} measures it, and reuses these trials."
         )
     lead, margin = mean_interval(leads)
     return lead <= margin, (

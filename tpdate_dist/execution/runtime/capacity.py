@@ -13,7 +13,7 @@ from ray.util.placement_group import placement_group, remove_placement_group
 from tpdate_dist.execution import ray_internals
 from tpdate_dist.execution.planner import Room
 from tpdate_dist.execution.runtime.embedded import is_embedded
-from tpdate_dist.interface.errors import InputError, TpdateError
+from tpdate_dist.interface.errors import InputError, Option, TpdateError
 
 _SCALE_UP_SECONDS = 20 * 60
 # Ray's first autoscaler never says no. It looks at the demand every 5 s, so this is one.
@@ -66,8 +66,8 @@ def lacking(memory: int, gpu: bool) -> str | None:
 def require_gpu() -> None:
     if not _ask("GPU", 1):
         raise InputError(
-            "--device is cuda, but the Ray cluster has no GPU and cannot add one. "
-            "Give --device cpu, or add a GPU node."
+            f"{Option('device')} is cuda, but the Ray cluster has no GPU and cannot add one. Give "
+            f"{Option('device', 'cpu')}, or add a GPU node."
         )
 
 
@@ -77,11 +77,13 @@ def require(workers: int, resource: str = "CPU") -> None:
         return
     need = f"{workers} workers need {workers} {resource}s, but the cluster"
     if _is_fixed():
-        remedy = f"Give --workers {found} or fewer, or add nodes." if found else "Add nodes."
+        remedy = (
+            f"Give {Option('workers', found)} or fewer, or add nodes." if found else "Add nodes."
+        )
         raise InputError(f"{need} can have at most {found}. {remedy}")
     raise InputError(
-        f"{need} has {found}, and no autoscaler will add the rest. Lower --workers, or let the "
-        "cluster have more nodes."
+        f"{need} has {found}, and no autoscaler will add the rest. Lower {Option('workers')}, or "
+        "let the cluster have more nodes."
     )
 
 
@@ -133,6 +135,6 @@ def _watch(resource: str, count: int, demands: set[str]) -> int:
             why = f"Its autoscaler says: {failure}" if failure else "`ray status` says why."
             raise TpdateError(
                 f"After {_SCALE_UP_SECONDS / 60:.0f} minutes the cluster has {found} of the "
-                f"{count} {resource}s needed. Try again later, or lower --workers. {why}"
+                f"{count} {resource}s needed. Try again later, or lower {Option('workers')}. {why}"
             )
         time.sleep(_POLL_SECONDS)

@@ -17,7 +17,7 @@ from tpdate_dist.execution.runtime.process import (
     kill_with_descendants,
 )
 from tpdate_dist.execution.runtime.session import WORKER_VARIABLES, session
-from tpdate_dist.interface.errors import InputError, TpdateError
+from tpdate_dist.interface.errors import Command, InputError, Option, TpdateError
 
 _LABEL = "tpdate-embedded"
 # Workers read their data from storage. What passes between units spills to disk beyond this.
@@ -61,7 +61,7 @@ def embedded_ray(cpus: int) -> Iterator[None]:
         else:
             raise TpdateError(
                 f"Ray timed out {_ATTEMPTS} times while starting, most likely because the machine "
-                "is busy. Run the same command again, or give --engine local."
+                f"is busy. Run the same {Command()} again, or give {Option('engine', 'local')}."
             )
         stack.callback(add_descendants, started)
         yield

@@ -14,7 +14,7 @@ from ray.exceptions import AuthenticationError
 import tpdate_dist
 from tpdate_dist.execution import ray_internals
 from tpdate_dist.execution.runtime.session import WORKER_VARIABLES, session
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 
 PACKAGE = Path(tpdate_dist.__file__).parent.resolve()
 TOKEN_REMEDY = (
@@ -60,8 +60,8 @@ def _check_address(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
     except OSError as error:
         raise InputError(
-            f"No Ray cluster answers at {address} ({error}). Check the address, or drop --address "
-            "and RAY_ADDRESS to run on this machine."
+            f"No Ray cluster answers at {address} ({error}). Check the address, or drop "
+            f"{Option('address')} and RAY_ADDRESS to run on this machine."
         ) from error
 
 

@@ -22,7 +22,7 @@ from tpdate_dist.coupling.parallel import PeerLostError
 from tpdate_dist.execution.executor import Ran
 from tpdate_dist.execution.runtime import capacity
 from tpdate_dist.execution.runtime.worker import LOSSES, serve
-from tpdate_dist.interface.errors import TpdateError, warn
+from tpdate_dist.interface.errors import Command, Option, TpdateError, warn
 from tpdate_dist.interface.progress import Progress
 from tpdate_dist.units import Unit
 
@@ -82,8 +82,9 @@ class Tasks:
                 if attempt == _ATTEMPTS:
                     raise TpdateError(
                         f"The worker of {unit.name} was lost {_ATTEMPTS} times, most likely for "
-                        "lack of memory. Run the same command with more for each worker, or lower "
-                        f"--workers or --chunk-cells; it resumes. Ray says:\n{error}"
+                        f"lack of memory. Run the same {Command()} with more for each worker, or "
+                        f"lower {Option('workers')} or {Option('chunk_cells')}; it resumes. Ray "
+                        f"says:\n{error}"
                     ) from error
             finally:
                 self._started.discard(unit)

@@ -12,6 +12,7 @@ import ray
 from tpdate_dist.coupling.parallel import PeerLostError
 from tpdate_dist.execution.executor import perform
 from tpdate_dist.interface.errors import TpdateWarning
+from tpdate_dist.interface.messages import speaking
 from tpdate_dist.units import Slot
 
 LOSSES = (
@@ -45,6 +46,7 @@ def serve(
         messages.put(("note", (record.levelno, record.getMessage())))
         return False
 
+    @speaking("worker")
     def work() -> None:
         try:
             messages.put(("result", perform(call, inputs, given, memory)))

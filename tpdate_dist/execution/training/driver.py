@@ -20,7 +20,7 @@ from tpdate_dist.execution.training.backend import OwnRendezvous
 from tpdate_dist.execution.training.job import Learned, TrainJob
 from tpdate_dist.execution.training.messages import MessageQueue
 from tpdate_dist.execution.training.worker import train_worker
-from tpdate_dist.interface.errors import TpdateError
+from tpdate_dist.interface.errors import Command, TpdateError
 from tpdate_dist.interface.progress import Update
 from tpdate_dist.store import storage
 from tpdate_dist.units import slot
@@ -92,8 +92,8 @@ def train_together(
             return None
         except (TrainingFailedError, RayError) as error:
             raise TpdateError(
-                f"Training failed, and up to {_RESTARTS} restarts did not help. The same command "
-                f"resumes from the last checkpoint. Ray says:\n{error}"
+                f"Training failed, and up to {_RESTARTS} restarts did not help. The same "
+                f"{Command()} resumes from the last checkpoint. Ray says:\n{error}"
             ) from error
         finally:
             _stop(fitting, queue)
@@ -119,7 +119,9 @@ def _follow(
             slot().progress(message)
         if ended:
             fitting.result()
-            raise TpdateError("Training was aborted on the cluster. The same command resumes it.")
+            raise TpdateError(
+                f"Training was aborted on the cluster. The same {Command()} resumes it."
+            )
         slot().check()
 
 

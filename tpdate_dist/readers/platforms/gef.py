@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.platforms import stereo_bins
@@ -23,7 +23,8 @@ def read(name: str, settings: Settings) -> Source:
             return _read_cells(name, root, settings)
         if "cellBin" in root and "geneExp" not in root:
             raise InputError(
-                f"{name} holds cells and no square bins. Give the tissue.gef, or drop --bin-size."
+                f"{name} holds cells and no square bins. Give the tissue.gef, or drop "
+                f"{Option('bin_size')}."
             )
         return _read_bins(name, root["geneExp"], settings)
 

@@ -9,7 +9,7 @@ import anndata
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.anndata_files import from_store
@@ -109,9 +109,10 @@ def _table_key(root: Any, name: str, table: str | None) -> str:
     if table not in tables and (table is not None or len(tables) > 1):
         problem = f"{len(tables)} tables" if table is None else f"no table {table!r}"
         raise InputError(
-            f"{name} has {problem}. Its tables: {listing(tables)}. Name one with --table. If "
-            "each is a slice, give --times a value for each, name their column of times with "
-            f"--time-key, or give their paths, such as {storage.join(name, folder, tables[0])}."
+            f"{name} has {problem}. Its tables: {listing(tables)}. Name one with "
+            f"{Option('table')}. If each is a slice, give {Option('times')} a value for each, "
+            f"name their column of times with {Option('time_key')}, or give their paths, such as "
+            f"{storage.join(name, folder, tables[0])}."
         )
     return f"{folder}/{table or tables[0]}"
 
@@ -148,11 +149,13 @@ def _remark_on_transformations(
     ]
     text = f"{source.name}: the cells lie at the table's obsm[{settings.spatial_key!r}], without"
     systems = listing(dict.fromkeys(name for own in moves for name in own), 4)
-    remedy = f"--coordinate-system applies those of shapes and points, into one of {systems}"
+    remedy = (
+        f"{Option('coordinate_system')} applies those of shapes and points, into one of {systems}"
+    )
     if any(list(own.values()) != list(moves[0].values()) for own in moves):
         warn(
-            f"{text} the transformations of {listing(elements, 3)}, which differ. {remedy}. "
-            f"Or name one of {listing(source.obsm)} with --spatial-key."
+            f"{text} the transformations of {listing(elements, 3)}, which differ. {remedy}. Or "
+            f"name one of {listing(source.obsm)} with {Option('spatial_key')}."
         )
     elif any(moves):
         note(f"{text} any transformation. {remedy}.")
@@ -168,8 +171,8 @@ def _values(step: Mapping[str, Any]) -> Any:
 def _check_elements(source: Source, elements: Mapping[str, Any], settings: Settings) -> None:
     remedy = (
         "Let the table annotate shapes or points, or name coordinates among its obsm entries "
-        f"({listing(source.obsm)}) with --spatial-key"
-    ) + (", without --coordinate-system." if settings.coordinate_system else ".")
+        f"({listing(source.obsm)}) with {Option('spatial_key')}"
+    ) + (f", without {Option('coordinate_system')}." if settings.coordinate_system else ".")
     if not elements:
         raise InputError(f"The table of {source.name} annotates no element. {remedy}")
     for region, group in elements.items():
@@ -194,13 +197,13 @@ def _choose(name: str, systems: Mapping[str, Systems], settings: Settings) -> Sy
         if wanted is None or wanted not in own:
             lack = f", and not in {wanted!r}" if wanted else ""
             raise InputError(
-                f"{name}: {region!r} lies in the coordinate systems {listing(own)}{lack}. "
-                "Name one with --coordinate-system."
+                f"{name}: {region!r} lies in the coordinate systems {listing(own)}{lack}. Name "
+                f"one with {Option('coordinate_system')}."
             )
         chosen[region] = own[wanted]
     others = sorted(key for key in shared - {"global"} if "_downscaled_" not in key)
     if others and "global" in shared and not settings.coordinate_system:
-        note(f"{name} also has {listing(others)}, which --coordinate-system chooses.")
+        note(f"{name} also has {listing(others)}, which {Option('coordinate_system')} chooses.")
     return chosen
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.readers.platforms.cell_tables import Counts
@@ -72,14 +72,15 @@ def bin_size(file: str, stored: list[int], settings: Settings) -> tuple[int, int
     """The size to read, and the largest of the `stored` sizes that it can be summed from."""
     if settings.bin_size == "cells":
         raise InputError(
-            f"{file} holds square bins and no cells. Give the cellbin file, or --bin-size a number."
+            f"{file} holds square bins and no cells. Give the cellbin file, or "
+            f"{Option('bin_size')} a number."
         )
     fits = any(DEFAULT_BIN % size == 0 for size in stored)
     wanted = int(settings.bin_size or (DEFAULT_BIN if fits else min(stored)))
     if not (divisors := [size for size in stored if wanted % size == 0]):
         raise InputError(
             f"{file} holds bins of {', '.join(map(str, sorted(stored)))}, which do not add up to "
-            f"{wanted}. Give --bin-size a multiple of one."
+            f"{wanted}. Give {Option('bin_size')} a multiple of one."
         )
     return wanted, max(divisors)
 

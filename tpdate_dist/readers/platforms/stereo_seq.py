@@ -2,7 +2,7 @@
 
 import posixpath
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.checks import note, warn
 from tpdate_dist.readers.platforms import gef, gem
@@ -41,7 +41,10 @@ def read(folder: Folder, settings: Settings) -> Source:
             "around the tissue. Copy the tissue.gef there."
         )
     else:
-        note(f"{folder.name}: reading {files[0]}. --bin-size takes a number of DNBs, or cells.")
+        note(
+            f"{folder.name}: reading {files[0]}. {Option('bin_size')} takes a number of DNBs, or "
+            "cells."
+        )
     if files[0].endswith(".gef.gz"):
         raise InputError(f"{files[0]} cannot be read in parts while it is gzipped. Unzip it.")
     return (gef if files[0].endswith(".gef") else gem).read(files[0], settings)

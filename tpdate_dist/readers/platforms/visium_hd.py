@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import shapely
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.checks import note
 from tpdate_dist.readers.platforms import visium
@@ -31,10 +31,10 @@ def read(folder: Folder, settings: Settings) -> Source:
     if wanted not in choices:
         what = "segmented_outputs" if wanted == "cells" else f"binned_outputs/square_{wanted:03}um"
         raise folder.lacks(
-            what, f"Give --bin-size as one of {offer}." if offer else "Copy it there."
+            what, f"Give {Option('bin_size')} as one of {offer}." if offer else "Copy it there."
         )
     if len(choices) > 1 and not settings.bin_size:
-        note(f"{folder.name}: reading the {wanted} µm bins. --bin-size takes {offer}.")
+        note(f"{folder.name}: reading the {wanted} µm bins. {Option('bin_size')} takes {offer}.")
     if wanted == "cells":
         return _read_cells(choices[wanted], choices, settings)
     return visium.read(choices[wanted], settings, high_definition=True)
@@ -62,7 +62,7 @@ def _read_cells(folder: Folder, choices: dict[int | str, Folder], settings: Sett
         cells = pd.DataFrame(features, columns=["cell_id", "x", "y", "area"])
         names = [f"cellid_{number:09d}-1" for number in cells["cell_id"]]
     if not names:
-        raise InputError(f"{file} has no cells. Give --bin-size a size in micrometres.")
+        raise InputError(f"{file} has no cells. Give {Option('bin_size')} a size in micrometres.")
     cells = cells.iloc[counts.rows_in(names, file)]
     # Every size of bin is placed on the same image, so any one's scale factors will do.
     places = [visium.spatial_folder(own) for own in (folder, *choices.values())]
