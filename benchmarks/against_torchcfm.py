@@ -19,9 +19,9 @@ from benchmarks.reproduce.merfish import files
 from tpdate_dist.evaluation.candidates import Candidate
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.score import held_out_cases
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.tissue import draw
+from tpdate_dist.runs.run import Run
 
 DEPTH = "0.09"
 PEER, GIVEN, CARRIED = (WORK / name for name in ("torchcfm", "given.npz", "carried.npz"))

@@ -19,10 +19,10 @@ from tpdate_dist.evaluation.score import cloud, held_out_cases
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.numerics.neighbours import local_mean
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.prediction.uncertainty import uncertainty
+from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis.disagreement import NEIGHBOURS
 from tpdate_dist.tuning.compare import Design, compare
 

@@ -12,7 +12,7 @@ import tpdate_dist as tpd
 from benchmarks.measure import record
 from benchmarks.real_data import required
 from tpdate_dist.numerics.arrays import Bools, Floats
-from tpdate_dist.pipeline.run import Run
+from tpdate_dist.runs.run import Run
 
 # Only the plans are scored, so the flow is hardly trained.
 COMMON = {"features": "X", "spatial_key": "spatial3d", "steps": 1}

@@ -23,10 +23,11 @@ def stages(cells: int) -> None:
     from tpdate_dist.interface.settings import Settings
     from tpdate_dist.pipeline.aligning import align
     from tpdate_dist.pipeline.checks import check_inputs
-    from tpdate_dist.pipeline.couple import couple, read_solves
+    from tpdate_dist.pipeline.couple import couple
     from tpdate_dist.pipeline.prepare import prepare
     from tpdate_dist.pipeline.train import couple_and_train
     from tpdate_dist.pipeline.workplace import Workplace
+    from tpdate_dist.runs.stages import read_solves
 
     def measured(stage: str, work):
         with usage(every=0.25) as used:

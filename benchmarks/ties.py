@@ -13,7 +13,7 @@ from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.coupling.solve import couple
 from tpdate_dist.pipeline import lagrangian
-from tpdate_dist.pipeline.run import Run
+from tpdate_dist.runs.run import Run
 
 # A fit gives the states, the default weights and the growth, and loads the kernels.
 FIT = {"growth": True, "steps": 1, "engine": "local", "tracking_uri": "none", "quiet": True}

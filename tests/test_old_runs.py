@@ -108,4 +108,4 @@ def test_a_folder_begun_in_format_1_goes_on_training_as_that_did(version, tmp_pa
     tpd.sweep(FORMATS / "slices.h5ad", eta=[10, 20], lam=[10], **options)
     options = stored("comparison", version, tmp_path)[0]
     tpd.compare(FORMATS / "slices.h5ad", methods=["ot-cfm"], seeds=1, **options)
-    assert {job.options.format_1 for job in jobs} == {version == 1}
+    assert {job.options.one_network for job in jobs} == {version == 1}

@@ -13,11 +13,11 @@ from pandas.testing import assert_frame_equal
 
 import tpdate_dist as tpd
 from tests.same import assert_same
+from tpdate_dist.evaluation.stage import scores_stage
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.workplace import read_ran
 from tpdate_dist.prediction.predict import Contents
 from tpdate_dist.prediction.sections import Sections
+from tpdate_dist.runs.run import Run
 
 ON_RAY = {"engine": "ray", "workers": 2}
 
@@ -39,7 +39,7 @@ def test_the_scores_and_the_report_are_the_same_on_ray(ray_cluster, tissue_folde
         re.sub(rb"\d{4}-\d\d-\d\d \d\d:\d\d UTC", b"", Path(page).read_bytes())
         for page in (here.report(engine="local"), there.report(**ON_RAY))
     ]
-    assert read_ran(Run.load(there.path).evaluation())["engine"] == "ray"
+    assert scores_stage(Run.load(there.path)).ran()["engine"] == "ray"
     assert_frame_equal(there.evaluate(), here.evaluate(), check_exact=True)
     assert pages[0] == pages[1]
 

@@ -21,7 +21,7 @@ from tpdate_dist.lagrangians import (
     TravellingPair,
     Variation,
 )
-from tpdate_dist.pipeline.run import Run
+from tpdate_dist.runs.run import Run
 
 FEATURES, SPATIAL, PROTEIN = slice(0, 6), slice(6, 8), slice(8, 10)
 OWN = """

@@ -12,8 +12,8 @@ import tpdate_dist as tpd
 from tpdate_dist import InputError
 from tpdate_dist.execution.engine import Engine
 from tpdate_dist.pipeline.further_flows import learn_flows
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import storage
 
 CENTRE, DEPTH, DAYS = np.array([5000.0, -3000.0]), 7.0, 4

@@ -12,13 +12,14 @@ from anndata import AnnData
 from tests.readers.platforms import layouts
 from tests.readers.platforms.test_spatialdata import step, write_element, write_table
 from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.evaluation.stage import scores_stage
 from tpdate_dist.execution.engine import Engine
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians import Fusion
 from tpdate_dist.pipeline.couple import couple
 from tpdate_dist.pipeline.prepare import prepare
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.run import Run
 
 BASE = {"hold_out": [1], "n_pcs": 4, "align": "none", "steps": 2, "tolerance": 0.1}
 STAGE_OF = {setting.name: setting.metadata["stage"] for setting in fields(Settings)}
@@ -220,9 +221,9 @@ def test_a_setting_changes_a_fingerprint_or_no_result(
         request.getfixturevalue("ray_cluster")
     models = starts[start], quick_fit(data, **changed)
     before, after = (Run.load(model.path) for model in models)
-    old, new = ({s.folder: s for s in (*r.stages, r.evaluation())} for r in (before, after))
+    old, new = ({s.folder: s for s in (*r.stages, scores_stage(r))} for r in (before, after))
 
-    if before.evaluation().folder in new:
+    if scores_stage(before).folder in new:
         for first, second in zip(*map(answers, models), strict=True):
             np.testing.assert_allclose(first, second, 1e-3, 1e-4, err_msg="The scores are stale.")
     if STAGE_OF[change.name] is None:

@@ -16,9 +16,9 @@ from tpdate_dist.lagrangians import Fusion
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.couple import couple
 from tpdate_dist.pipeline.prepare import prepare
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import lock, storage
 
 

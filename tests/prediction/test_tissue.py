@@ -71,8 +71,8 @@ def test_nearby_times_are_nearly_the_same_tissue_and_the_ends_are_the_measured_o
 
 def test_a_section_does_not_depend_on_what_was_predicted_before(patchy, monkeypatch):
     patchy[1].predict([0.2, 0.9], texture=False)
-    monkeypatch.setattr("tpdate_dist.pipeline.run._KEPT_BYTES", 0)
-    monkeypatch.setattr("tpdate_dist.pipeline.run._ALWAYS_KEPT", 1)
+    monkeypatch.setattr("tpdate_dist.runs.run._KEPT_BYTES", 0)
+    monkeypatch.setattr("tpdate_dist.runs.run._ALWAYS_KEPT", 1)
     fresh = tpd.load(patchy[1].path)
     assert_same(fresh.predict(0.4, counts=True), patchy[1].predict(0.4, counts=True))
     assert len(fresh._run._memory) <= 2

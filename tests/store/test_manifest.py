@@ -43,7 +43,7 @@ def test_a_newer_format_is_refused(manifest, tmp_path):
 def test_a_comparison_without_a_version_keeps_its_id(tmp_path):
     old = {"format": "tpdate-dist comparison", "id": "old"}
     (tmp_path / "compare.json").write_text(json.dumps(old))
-    assert COMPARISON.update(str(tmp_path)) == old | {"version": 1}
+    assert COMPARISON.update(str(tmp_path)) == old | {"version": 1, "begun_in": 1}
 
 
 def test_only_links_among_the_folders_own_files_are_refused(manifest, tmp_path):

@@ -11,7 +11,7 @@ from tpdate_dist.interface.messages import in_python
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.model import Model
 from tpdate_dist.pipeline import fit as pipeline
-from tpdate_dist.pipeline.run import Run
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import storage
 
 

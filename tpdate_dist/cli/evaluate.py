@@ -10,7 +10,7 @@ from tpdate_dist.interface.settings import Settings
 
 if TYPE_CHECKING:
     from tpdate_dist.evaluation.evaluate import Evaluation
-    from tpdate_dist.pipeline.run import Run
+    from tpdate_dist.runs.run import Run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
     settings = Settings(**flags.given_options(args))
 
     from tpdate_dist.evaluation.evaluate import evaluate
-    from tpdate_dist.pipeline.run import Run
+    from tpdate_dist.runs.run import Run
     from tpdate_dist.store import storage
 
     fitted = Run.load(storage.absolute(args.run))

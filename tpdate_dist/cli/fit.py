@@ -12,7 +12,7 @@ from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
 from tpdate_dist.interface.settings import Settings
 
 if TYPE_CHECKING:
-    from tpdate_dist.pipeline.run import Run
+    from tpdate_dist.runs.run import Run
 
 _SHOWN = ("from", "to", "objective", "gap", "bound", "row_error", "column_error", "edges", "reason")
 _RAN = ("engine", "units", "width", "cpus", "nodes")
@@ -37,7 +37,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def summarise(fitted: "Run") -> dict[str, Any]:
-    from tpdate_dist.pipeline.workplace import read_ran
     from tpdate_dist.store import storage
 
     pairs = zip(pairwise(fitted.slices.fitted), fitted.coupled.summary["solves"], strict=True)
@@ -53,7 +52,7 @@ def summarise(fitted: "Run") -> dict[str, Any]:
         "loss": fitted.trained.summary["loss"],
         "transforms": storage.read_json(fitted.aligned.path("transforms.json")),
         "seconds": {stage.name: stage.seconds for stage in fitted.stages},
-        "ran": {stage.name: ran for stage in fitted.stages if (ran := read_ran(stage))},
+        "ran": {stage.name: ran for stage in fitted.stages if (ran := stage.ran())},
     }
 
 

@@ -9,12 +9,12 @@ from tpdate_dist.evaluation.evaluate import Evaluation, evaluating
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.products import Product, make
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.predict import Contents
 from tpdate_dist.prediction.sections import Sections
 from tpdate_dist.prediction.volume import volume_sections
 from tpdate_dist.report.write import Report
+from tpdate_dist.runs.run import Run
 from tpdate_dist.units import Unit
 
 _COMMANDS = {"predict": predict, "volume": volume}

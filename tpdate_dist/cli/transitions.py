@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tpdate_dist.pipeline.run import Run
     from tpdate_dist.prediction.lineage import transitions
+    from tpdate_dist.runs.run import Run
     from tpdate_dist.store import storage
 
     if (args.start is None) != (args.end is None):

@@ -34,9 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**flags.given_options(args))
 
-    from tpdate_dist.pipeline.run import Run
     from tpdate_dist.prediction.predict import Contents
     from tpdate_dist.prediction.volume import volume_sections
+    from tpdate_dist.runs.run import Run
     from tpdate_dist.store import storage
 
     fitted = Run.load(storage.absolute(args.run))

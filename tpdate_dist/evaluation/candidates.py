@@ -12,14 +12,14 @@ from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.names import ABLATION, WITHOUT_MODEL
 from tpdate_dist.interface.errors import warn
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.pipeline.align import flips_by_time, method_of
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.samples import place_samples
 from tpdate_dist.prediction.moment import Moment
 from tpdate_dist.prediction.motion import placed, restrained
 from tpdate_dist.prediction.pool import STAGES
 from tpdate_dist.prediction.selection import Cells, select
 from tpdate_dist.prediction.tissue import draw
+from tpdate_dist.runs.align import flips_by_time, method_of
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.samples import place_samples
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from tpdate_dist.evaluation.candidates import Candidate
 from tpdate_dist.interface.errors import warn
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.groups import draw
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.samples import sample_codes
 from tpdate_dist.prediction.moment import locate
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.samples import sample_codes
 
 # On fewer cells than these, a score says nothing.
 FEWEST_CELLS = 20

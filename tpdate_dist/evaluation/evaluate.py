@@ -20,15 +20,16 @@ from tpdate_dist.evaluation.score import (
     records_unit,
     scoring_unit,
 )
+from tpdate_dist.evaluation.stage import scores_stage
 from tpdate_dist.interface.errors import Option, warn
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.pipeline import records
 from tpdate_dist.pipeline.products import detached, make
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.columns import carried_labels
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import lock, run_folder, storage
 from tpdate_dist.store.run_folder import Stage
+from tpdate_dist.tracking import records
 from tpdate_dist.tracking.tracker import Recorder, loading_recorder, open_tracker
 from tpdate_dist.units import Unit
 
@@ -75,7 +76,7 @@ def evaluating(
     metrics: Sequence[str] | None = None,
 ) -> Iterator[Unit]:
     """A `Product` of an `Evaluation`. It is kept and logged only with all methods and metrics."""
-    stage, whole = run.evaluation(), methods is None and metrics is None
+    stage, whole = scores_stage(run), methods is None and metrics is None
     if stage.finished and whole:
         yield Unit(
             "evaluate", "its record", partial(_stored, run, stage, tracking_uri), kind="driver"
@@ -120,7 +121,7 @@ def _keep(
                 raise lock.Busy("it has been fitted again")
             storage.write_bytes(stage.path(PICTURE), picture)
             stage = place.finish(stage, {"scores": scores})
-            run_folder.commit(run.root, [*current.stages, stage])
+            run_folder.commit(run.root, [*current.kept(), stage])
             _log(run, tracking_uri or _remembered_uri(run), scores, picture, recorder)
     except (lock.Busy, OSError) as error:
         reason = "another command is writing to it" if isinstance(error, lock.Busy) else error

@@ -21,9 +21,9 @@ from tpdate_dist.metrics.discrepancy import Discrepancy, TrueSlice
 from tpdate_dist.metrics.scores import Cloud
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.groups import draw
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.counts import count_blocks
 from tpdate_dist.prediction.moment import locate
+from tpdate_dist.runs.run import Run
 
 COMPONENTS = 30
 MOST_GENES = 2000  # the most variable

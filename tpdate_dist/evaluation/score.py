@@ -21,9 +21,9 @@ from tpdate_dist.metrics.paired import pair_distortion, spatial_mse
 from tpdate_dist.metrics.scores import METRICS, Cloud, score
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.pipeline.products import detached, section_memory
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.columns import carried_labels
 from tpdate_dist.prediction.moment import locate
+from tpdate_dist.runs.run import Run
 from tpdate_dist.units import Unit
 
 PAIRED_METRICS = ("spatial_mse", "pair_distortion")
@@ -94,7 +94,7 @@ def records_unit(
     on_genes = bool(set(wanted) & set(GENE_METRICS))
     if on_genes and metrics is not None and run.measured is None:
         raise InputError(
-            f"{run.root} has format 1, which keeps no measured values, so it has no discrepancy, "
+            f"{run.root} keeps no measured values, so it has no discrepancy, "
             "coherence, zeros or variance_kept. Fit again, or choose among the other scores."
         )
     run, rows = detached(run), []

@@ -11,8 +11,8 @@ from tpdate_dist.evaluation.names import ABLATION, BASELINES, joined, ranked
 from tpdate_dist.evaluation.score import Record, cloud
 from tpdate_dist.metrics.scores import MAX_CELLS
 from tpdate_dist.metrics.transport import TOLERANCE
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.samples import sample_count
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.samples import sample_count
 
 LEAST_VARIANCE = 0.9
 # A coherence within this of 1 is about as near as one measured section's is to the next one's.
@@ -35,7 +35,7 @@ def verdict(run: Run, scores: Sequence[Record]) -> list[str]:
             found += [f"the cells that count are {joined(reasons)}."] if reasons else []
             sentences += [f"At {piece.label}, {sentence}" for sentence in found]
     if run.measured is None:
-        sentences.append("This run has format 1. Fit again to score it on genes, by discrepancy.")
+        sentences.append("This run keeps no measured values. Fit again to score it on genes.")
     return sentences
 
 

@@ -38,7 +38,7 @@ class TrainOptions:
     batch_size: int = 256
     seed: int = 0
     paper: bool = False
-    format_1: bool = False
+    one_network: bool = False
     blocks: Sequence[slice] = ()
     kind: str = "particle"
     base: Base | None = field(default=None, repr=False)
@@ -63,8 +63,8 @@ class TrainOptions:
 
     @property
     def plain(self) -> bool:
-        """Whether one network learns all intervals at the paper's rate, as `format_1` did."""
-        return self.paper or self.format_1
+        """Whether one network learns all intervals at the paper's rate."""
+        return self.paper or self.one_network
 
     def shared_by(self, workers: int) -> Self:
         """For one of the numbers of workers in SHARED_STEPS: a larger batch, and fewer steps."""

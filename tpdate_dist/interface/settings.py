@@ -15,8 +15,8 @@ METHODS = ("tpdate", "ot-cfm", "gw-cfm", "fgw-cfm", "qot-straight")
 QOT_METHODS = ("tpdate", "qot-straight")
 FLOWS = ("pair", "interaction")
 STEPS, PAPER_STEPS, BATCH_SIZE = 1000, 3000, 256
-# At their defaults these are left out of fingerprints, so that older folders still resume.
-_AFTER_FORMAT_1 = ("axis", "sample_key", "overlap", "deform")
+# At their defaults these are left out of fingerprints, which adding them must not have changed.
+_ADDED_LATER = ("axis", "sample_key", "overlap", "deform")
 
 Time = float | str
 
@@ -246,9 +246,9 @@ class Settings:
         """Whether the planner may trade steps for a larger batch, as neither is given."""
         return self.steps is None and self.batch_size is None and self.preset != "paper"
 
-    def with_steps(self, *, format_1: bool = False) -> Self:
-        """As they are kept. A folder of `format_1` resumes with the default that it began with."""
-        steps = self.steps or PAPER_STEPS if format_1 else self.training_steps
+    def with_steps(self, one_network: bool = False) -> Self:
+        """With the default steps and batch written out. `one_network` takes the paper's steps."""
+        steps = (self.steps or PAPER_STEPS) if one_network else self.training_steps
         return replace(self, steps=steps, batch_size=self.batch_size or BATCH_SIZE)
 
     def without_code(self) -> Self:
@@ -280,7 +280,7 @@ class Settings:
         """The options that `stage` is the first to depend on, as `to_json` gives them."""
         document = self.to_json()
         own = (f for f in fields(self) if f.metadata["stage"] == stage)
-        kept = (f for f in own if f.name not in _AFTER_FORMAT_1 or document[f.name] != f.default)
+        kept = (f for f in own if f.name not in _ADDED_LATER or document[f.name] != f.default)
         return {f.name: document[f.name] for f in kept}
 
 

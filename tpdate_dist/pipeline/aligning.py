@@ -22,16 +22,16 @@ from tpdate_dist.data.slices import Slices
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.pipeline.align import (
+from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.align import (
     flips_by_time,
     in_user_units,
     method_of,
     read_notes,
     states_url,
 )
-from tpdate_dist.pipeline.prepare import read_slices
-from tpdate_dist.pipeline.samples import place_samples, with_samples_placed
-from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.samples import place_samples, with_samples_placed
+from tpdate_dist.runs.stages import read_slices
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.units import Unit, slot

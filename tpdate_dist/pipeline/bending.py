@@ -31,7 +31,7 @@ def takes_bend_out(settings: Settings, prepared: Stage) -> bool:
     """Not where the user has asked for no alignment, or for a warp that stays taken out."""
     asked = settings.alignment == "none" or settings.deform == "warp"
     plain = asked or settings.overlap == "partial" or settings.preset == "paper"
-    return bool(prepared.summary.get(BENDS)) and not plain
+    return bool(prepared.summary[BENDS]) and not plain
 
 
 def without_bend(job: PairJob, slices: Slices, seed: int) -> PairJob:

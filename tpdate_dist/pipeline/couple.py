@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from tpdate_dist.coupling.options import SolverOptions
-from tpdate_dist.coupling.result import Convergence
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.execution import planner
 from tpdate_dist.execution.coupling.solve import PairJob, couple_pair
@@ -18,11 +17,11 @@ from tpdate_dist.interface.progress import Update
 from tpdate_dist.interface.settings import QOT_METHODS, Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline import lagrangian
-from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.bending import takes_bend_out, without_bend
 from tpdate_dist.pipeline.participants import Participants
-from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.align import states_url
+from tpdate_dist.runs.stages import growth_url, plan_url, read_slices, read_solves
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.units import Unit
@@ -47,21 +46,19 @@ class Coupling:
     seconds: float = 0
 
 
-def couple(
-    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, *, format_1: bool = False
-) -> Stage:
+def couple(place: Workplace, settings: Settings, prepared: Stage, aligned: Stage) -> Stage:
     """The plans alone. `train.couple_and_train` overlaps them with the networks."""
-    coupling = begin_coupling(place, settings, prepared, aligned, format_1=format_1)
+    coupling = begin_coupling(place, settings, prepared, aligned)
     stage = place.run(coupling.finished)[0] if coupling.finished else coupling.stage
     warn_of_solves(prepared, stage)
     return stage
 
 
 def begin_coupling(
-    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, *, format_1: bool = False
+    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage
 ) -> Coupling:
-    """The paper, and a comparison of `format_1`, take the default η from the whole variance."""
-    from_signal = settings.eta is None and settings.preset != "paper" and not format_1
+    # The paper takes the default η from the whole variance.
+    from_signal = settings.eta is None and settings.preset != "paper" and place.recipe.from_signal
     slices = read_slices(prepared)
     options = settings.of_stage("couple") | {
         "lagrangian": lagrangian.identify(settings),
@@ -88,19 +85,6 @@ def warn_of_solves(prepared: Stage, coupled: Stage) -> None:
                 f"The plan from {earlier.label} to {later.label} has not converged "
                 f"({solve.reason}). {solve.advice}"
             )
-
-
-def plan_url(coupled: Stage, pair: int) -> str:
-    return coupled.path(str(pair), "plan")
-
-
-def growth_url(coupled: Stage, pair: int) -> str:
-    """The relative growth, with mean 1, of each cell of the pair's earlier slice."""
-    return coupled.path(str(pair), "growth")
-
-
-def read_solves(coupled: Stage) -> list[Convergence]:
-    return [Convergence.from_json(solve) for solve in coupled.summary["solves"]]
 
 
 def pair_size(settings: Settings, cells: int, columns: int) -> planner.Pair:

@@ -8,18 +8,18 @@ from tpdate_dist import __version__
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.execution.engine import keeping_ray
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.pipeline import records
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs, input_files
 from tpdate_dist.pipeline.further_flows import learn_flows, load_function
 from tpdate_dist.pipeline.measured import keep_measured
 from tpdate_dist.pipeline.prepare import prepare
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors, open_workplace
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import lock, run_folder
 from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import RUN
+from tpdate_dist.tracking import records
 from tpdate_dist.tracking.tracker import open_tracker
 
 
@@ -31,15 +31,13 @@ def fit(data: Any, root: str, settings: Settings) -> Run:
             load_function(settings.self_driven)
         inputs = check_inputs(data, settings)
         check_lock = stack.enter_context(lock.writing(root))
-        manifest = RUN.update(root)
+        folder_id, recipe = RUN.update(root)["id"], RUN.recipe(root)
         stack.enter_context(mending(root))
-        if manifest["version"] == 1:
-            manifest = RUN.update(root, begun_in=1)
-        folder_id, format_1 = manifest["id"], manifest.get("begun_in") == 1
-        scalable, settings = settings.scalable, settings.with_steps(format_1=format_1)
+        scalable = settings.scalable and not recipe.one_network
+        settings = settings.with_steps(recipe.one_network)
         tracker = stack.enter_context(open_tracker(settings.tracking_uri, root))
         place = stack.enter_context(fitting_place(data, inputs, root, settings))
-        place = replace(place, format_1=format_1, scalable=scalable and not format_1)
+        place = replace(place, recipe=recipe, scalable=scalable)
 
         prepared = prepare(place, settings, inputs)
         measured = keep_measured(place, settings, inputs, prepared)

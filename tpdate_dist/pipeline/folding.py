@@ -9,7 +9,7 @@ from tpdate_dist.flow.integrate import integrate
 from tpdate_dist.interface.errors import Option
 from tpdate_dist.metrics import folds
 from tpdate_dist.numerics.groups import draw
-from tpdate_dist.pipeline.run import Run
+from tpdate_dist.runs.run import Run
 
 # In every such warning. A sweep knows by it which settings it must not pick.
 COLLAPSE = "so the slices between them have collapsed"

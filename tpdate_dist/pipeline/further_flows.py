@@ -9,11 +9,11 @@ from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.lagrangians.resolve import load
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.couple import Coupling
-from tpdate_dist.pipeline.frame import Function, InCommonFrame
 from tpdate_dist.pipeline.lagrangian import digest
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.train import find_field, learn
 from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.frame import Function, InCommonFrame
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 

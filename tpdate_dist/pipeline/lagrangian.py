@@ -14,8 +14,8 @@ from tpdate_dist.lagrangians.choice import Choice, choose
 from tpdate_dist.lagrangians.resolve import resolve
 from tpdate_dist.lagrangians.user_code import describe, installed_source
 from tpdate_dist.lagrangians.weights import Spread, spread, weights_from
-from tpdate_dist.pipeline.align import states_url
 from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.align import states_url
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage
 from tpdate_dist.units import Unit

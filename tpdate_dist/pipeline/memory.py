@@ -17,10 +17,10 @@ from tpdate_dist.execution.engine import (
 )
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.pipeline.align import method_of
 from tpdate_dist.pipeline.aligning import alignment_memory
 from tpdate_dist.pipeline.couple import pair_size
 from tpdate_dist.pipeline.train import network_memory, train_options
+from tpdate_dist.runs.align import method_of
 
 # Processes with their libraries loaded: the driver with MLflow's recorder, Ray's own, a worker with
 # what it keeps between units, and a shard's actor. Threads add only their libraries to the driver.

@@ -10,8 +10,8 @@ from tpdate_dist.data.slices import Slices
 from tpdate_dist.execution.coupling.pair_job import PairJob
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.align import read_shared, states_url
-from tpdate_dist.pipeline.samples import cell_weights
+from tpdate_dist.runs.align import read_shared, states_url
+from tpdate_dist.runs.samples import cell_weights
 from tpdate_dist.store import plans, storage
 from tpdate_dist.store.run_folder import Stage
 

@@ -2,7 +2,6 @@
 
 from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.prepare import prepare as write_slices
-from tpdate_dist.data.slices import Slices
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.bending import BENDS
 from tpdate_dist.pipeline.workplace import Workplace
@@ -35,7 +34,3 @@ def prepare(place: Workplace, settings: Settings, inputs: Inputs) -> Stage:
         url = stage.path("slices")
         write_slices(inputs, settings, url, engine.run, shown.progress, engine.workers)
     return place.finish(stage, {"inputs": inputs.describe(), BENDS: True})
-
-
-def read_slices(prepared: Stage) -> Slices:
-    return Slices(prepared.path("slices"))

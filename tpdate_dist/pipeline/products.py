@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace, open_workplace
+from tpdate_dist.runs.run import Run
 from tpdate_dist.units import Unit
 
 # A section holds both neighbours' states in many forms, and its counts a block at a time.

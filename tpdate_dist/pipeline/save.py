@@ -3,8 +3,8 @@
 import shutil
 
 from tpdate_dist.interface.errors import InputError
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import explaining_write_errors
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import damage, lock, run_folder, storage
 from tpdate_dist.store.manifest import RUN
 
@@ -16,7 +16,8 @@ def save(run: Run, root: str) -> None:
     stages = run.kept()
     for stage in stages:
         damage.check_stage(stage.path())
-    begun = {key: value for key, value in RUN.read(run.root).items() if key == "begun_in"}
+    entries = RUN.read(run.root) | {"settings": run.settings.to_json()}
+    del entries["stages"], entries["version"]
     with explaining_write_errors(root):
         RUN.check_destination(root)
         with lock.writing(root):
@@ -25,7 +26,7 @@ def save(run: Run, root: str) -> None:
             for stage in stages:
                 _copy(stage.path(), storage.join(root, stage.folder))
             _copy(storage.join(run.root, "mlflow"), storage.join(root, "mlflow"))
-            run_folder.commit(root, stages, id=run.id, settings=run.settings.to_json(), **begun)
+            run_folder.commit(root, stages, **entries)
 
 
 def _copy(source: str, target: str) -> None:

@@ -15,12 +15,12 @@ from tpdate_dist.interface.errors import warn
 from tpdate_dist.interface.settings import BATCH_SIZE, Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline import lagrangian
-from tpdate_dist.pipeline.align import states_url
-from tpdate_dist.pipeline.couple import Coupling, begin_coupling, plan_url, warn_of_solves
+from tpdate_dist.pipeline.couple import Coupling, begin_coupling, warn_of_solves
 from tpdate_dist.pipeline.folding import fold_warning
-from tpdate_dist.pipeline.prepare import read_slices
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace
+from tpdate_dist.runs.align import states_url
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.stages import plan_url, read_slices
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.units import Unit
@@ -33,10 +33,10 @@ _PATIENCE = 20
 
 
 def couple_and_train(
-    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage, *, format_1: bool = False
+    place: Workplace, settings: Settings, prepared: Stage, aligned: Stage
 ) -> tuple[Stage, Stage]:
-    """The finished stages of the plans and of the particle field. `format_1` is as in `couple`."""
-    coupling = begin_coupling(place, settings, prepared, aligned, format_1=format_1)
+    """The finished stages of the plans and of the particle field."""
+    coupling = begin_coupling(place, settings, prepared, aligned)
     options = {k: v for k, v in settings.of_stage("train").items() if k not in _FURTHER}
     key = fingerprint(coupling.stage.fingerprint, settings.method, options)
     coupled, trained = coupling.stage, find_field(place, "train", key)
@@ -45,8 +45,7 @@ def couple_and_train(
     elif coupling.finished:
         (coupled,) = place.run(coupling.finished)
     warn_of_solves(prepared, coupled)
-    # A network of an earlier release has not been looked at yet.
-    if (folds := trained.summary.get("folds")) is None:
+    if (folds := trained.summary["folds"]) is None:
         run = Run(settings.without_code(), prepared, aligned, coupled, trained)
         folds = place.run(*_looks_for_folds(run))
     for text in filter(None, folds):
@@ -61,10 +60,10 @@ def find_field(place: Workplace, name: str, key: str) -> Stage:
     return next((s for s in (_scaled(stage, width) for width in widths) if s.finished), stage)
 
 
-def train_options(settings: Settings, format_1: bool = False, **more: Any) -> TrainOptions:
+def train_options(settings: Settings, one_network: bool = False, **more: Any) -> TrainOptions:
     steps, batch_size = settings.training_steps, settings.batch_size or BATCH_SIZE
     paper = settings.preset == "paper"
-    return TrainOptions(steps, batch_size, settings.seed, paper, format_1, **more)
+    return TrainOptions(steps, batch_size, settings.seed, paper, one_network, **more)
 
 
 def network_memory(cells: int, columns: int) -> float:
@@ -89,7 +88,7 @@ def learn(
     engine, slices = place.engine(), read_slices(prepared)
     kind, count = "particle" if stage.name == "train" else stage.name, len(slices.fitted)
     blocks = tuple(slices.modalities.values())
-    options = train_options(settings, place.format_1, blocks=blocks, kind=kind, base=base)
+    options = train_options(settings, place.recipe.one_network, blocks=blocks, kind=kind, base=base)
     job = TrainJob(
         times=[piece.time for piece in slices.fitted],
         states=[states_url(aligned, k) for k in range(count)],

@@ -18,10 +18,10 @@ from tpdate_dist.interface.errors import Command, InputError, Option, TpdateErro
 from tpdate_dist.interface.progress import Progress, ignore, whole_stage
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.store import storage
-from tpdate_dist.store.run_folder import Stage
+from tpdate_dist.store.run_folder import RAN, Stage
+from tpdate_dist.store.upgrade import TODAY, Recipe
 from tpdate_dist.units import Unit
 
-_RAN = "ran.json"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 
@@ -30,7 +30,7 @@ READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
 class Workplace:
     """`engine` is called only by a stage that has work to do, so it may start one on demand.
 
-    A folder that was begun in `format_1` goes on training as that did, so that its fits are alike.
+    All fits of one folder follow its `recipe`.
     With `scalable`, the user has left the steps and the batch to the planner. `trial` names a
     sweep's trial in the gauges.
     """
@@ -38,7 +38,7 @@ class Workplace:
     root: str
     engine: Callable[[], Engine]
     progress: Progress = ignore
-    format_1: bool = False
+    recipe: Recipe = TODAY
     scalable: bool = False
     trial: str = ""
 
@@ -54,7 +54,7 @@ class Workplace:
         for own in ran:
             engine.ran.remove(own)
         now = time.perf_counter()
-        storage.write_json(stage.path(_RAN), {"engine": engine.name} | _described(ran) | more)
+        storage.write_json(stage.path(RAN), {"engine": engine.name} | _described(ran) | more)
         # Workers that start early only wait at first.
         starts = [own.start for own in ran if own.unit.kind != "driver" or not own.width]
         return stage.finish(now - min(starts, default=now), summary)
@@ -101,11 +101,6 @@ def open_workplace(
 
         bars = stack.enter_context(progress_bars(settings.quiet))
         yield Workplace(root, engine, publishing(bars))
-
-
-def read_ran(stage: Stage) -> dict[str, Any] | None:
-    """What really ran for a finished stage. Earlier releases did not record it."""
-    return storage.read_json(url) if storage.exists(url := stage.path(_RAN)) else None
 
 
 def _described(ran: Sequence[Ran]) -> dict[str, int]:

@@ -8,7 +8,7 @@ from tpdate_dist.interface import options as kinds
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.messages import in_python
 from tpdate_dist.model import Model
-from tpdate_dist.pipeline.run import Run
+from tpdate_dist.runs.run import Run
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

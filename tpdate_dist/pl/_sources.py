@@ -15,8 +15,8 @@ from tpdate_dist.figures.views import View
 from tpdate_dist.interface.errors import InputError, Option, did_you_mean
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.report.views import UNCERTAINTY, Viewer, ramp
+from tpdate_dist.runs.run import Run
 
 _NOT_LABELS = ("source_cell",)
 
@@ -29,7 +29,7 @@ class Fitted:
         names = names or keys[:1]
         uncertain = UNCERTAINTY in names and UNCERTAINTY not in keys
         if uncertain and run.measured is None:
-            raise InputError(f"{run.root} has format 1, and so no uncertainty. Fit again.")
+            raise InputError(f"{run.root} keeps no measured values. For uncertainty, fit again.")
         genes = [name for name in names if name not in (*keys, UNCERTAINTY)] if names else None
         labels = [name for name in names if name in keys]
         try:

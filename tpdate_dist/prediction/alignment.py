@@ -9,10 +9,10 @@ from tpdate_dist.alignment.transform import affine
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.pipeline.align import read_maps
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import measured_index
 from tpdate_dist.readers.stores import listing
+from tpdate_dist.runs.align import read_maps
+from tpdate_dist.runs.run import Run
 
 
 def align_points(
@@ -60,9 +60,9 @@ def unwarped(run: Run, index: int) -> Floats:
 
 
 def alignment_table(run: Run) -> pd.DataFrame:
-    """A row for each fitted slice but the first. What a run of format 1 did not record is NaN."""
+    """A row for each fitted slice but the first. What was not measured is NaN."""
     slices, rows = run.slices, []
-    links = run.aligned.summary.get("links") or [{}] * (len(slices.fitted) - 1)
+    links = run.aligned.summary["links"] or [{}] * (len(slices.fitted) - 1)
     for index, link in enumerate(links, 1):
         maps, bend = read_maps(run.aligned, slices, index), 0.0
         if any(transform.warps for transform in maps):

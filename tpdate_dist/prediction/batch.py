@@ -5,8 +5,8 @@ from scipy.sparse import csr_array, vstack
 
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.groups import draw
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import Moment
+from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis.batch import Batch, gene_levels
 from tpdate_dist.synthesis.counts import Level, Rates, unlogged
 

@@ -8,10 +8,10 @@ from scipy.sparse import csr_array, csr_matrix, vstack
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.batch import level
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.selection import Cells
+from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis.counts import Rates
 
 _VALUES_AT_ONCE = 1 << 22
@@ -21,7 +21,7 @@ def with_counts(run: Run) -> Measured:
     """What the run has kept of its inputs, if that includes their expression."""
     if run.measured is None:
         raise InputError(
-            f"{run.root} has run format 1, which keeps no measured values, so "
+            f"{run.root} keeps no measured values, so "
             f"{Option('counts', True)} needs a new fit. Repeat the fit, or use "
             f"{Option('genes', True)} for the smooth view."
         )

@@ -11,10 +11,10 @@ from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.flow.integrate import STEPS, integrate
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 from tpdate_dist.numerics.threads import in_threads
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.samples import sample_count
 from tpdate_dist.prediction.moment import Moment, locate
 from tpdate_dist.prediction.selection import Cells
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.samples import sample_count
 
 _ROWS_A_TASK = 4096
 _STEPS_A_STAGE = 1  # Paths are nearly straight, and those of a blend are smoothed afterwards.

@@ -14,10 +14,10 @@ from tpdate_dist.interface.messages import methods_in_python
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.further_flows import trained_base
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.predict import Contents, predict
 from tpdate_dist.prediction.slots import moved, read_population, with_rates
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage
 

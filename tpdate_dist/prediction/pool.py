@@ -13,8 +13,8 @@ from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.data.expression import principal_axes
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 from tpdate_dist.numerics.groups import draw
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.batch import feature_change
+from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis import texture
 from tpdate_dist.synthesis.borders import Borders
 from tpdate_dist.synthesis.change import needed_share

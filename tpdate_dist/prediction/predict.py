@@ -12,7 +12,6 @@ from scipy.sparse import csr_array, vstack
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction import motion, spots, tissue
 from tpdate_dist.prediction.columns import carried_column, carried_labels, carried_samples
 from tpdate_dist.prediction.counts import count_blocks, stacked, with_counts
@@ -20,6 +19,7 @@ from tpdate_dist.prediction.moment import Moment, locate
 from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.prediction.slots import by_slot
 from tpdate_dist.prediction.uncertainty import uncertainty
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store.pieces import Part
 
 _DECODED_AT_ONCE = 4096

@@ -23,9 +23,9 @@ from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.progress import Update
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.products import detached, make, section_memory
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
 from tpdate_dist.prediction.predict import Contents, checked_moments, predict, streamed
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store import export, lock, storage
 from tpdate_dist.store.assembly import Assembly
 from tpdate_dist.store.pieces import Piece, whole_pieces
@@ -75,7 +75,7 @@ class Sections:
     def folder(self) -> str:
         """Of the pieces. Its name stands for all that shapes them."""
         shaping = [self.times, repr(asdict(self.contents)), self.source, repr(self.edit)]
-        key = fingerprint(self.run.scored_by(self.run.fingerprint), shaping, __version__)
+        key = fingerprint(self.run.fingerprint, shaping, __version__)
         return storage.join(self.scratch, key)
 
     @contextmanager

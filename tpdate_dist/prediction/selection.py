@@ -7,9 +7,9 @@ from scipy.spatial import KDTree
 
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.samples import cell_weights, sample_codes
 from tpdate_dist.prediction.moment import Moment
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.samples import cell_weights, sample_codes
 
 SOURCES = ("both", "earlier", "later")
 _GOLDEN = (5**0.5 - 1) / 2

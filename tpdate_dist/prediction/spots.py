@@ -6,10 +6,10 @@ import numpy as np
 
 from tpdate_dist.alignment.planes import depth_axis, in_plane
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.samples import sample_count
 from tpdate_dist.prediction.moment import Moment
 from tpdate_dist.prediction.motion import measured_states
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.samples import sample_count
 from tpdate_dist.synthesis.lattice import Lattice, Outline
 
 GRID = ("array_row", "array_col")

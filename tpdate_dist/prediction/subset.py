@@ -9,8 +9,8 @@ import pandas as pd
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.numerics.arrays import Ints
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.columns import label_column
+from tpdate_dist.runs.run import Run
 
 
 def chosen_rows(run: Run, piece: Slice, cells: Any) -> Ints:

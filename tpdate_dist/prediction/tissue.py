@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.samples import sample_codes
 from tpdate_dist.prediction import motion, spots
 from tpdate_dist.prediction.moment import Moment
 from tpdate_dist.prediction.pool import STAGES, Paths, Pool, pool_of
 from tpdate_dist.prediction.selection import Cells, part_of, select
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.samples import sample_codes
 from tpdate_dist.synthesis.lattice import fill
 from tpdate_dist.synthesis.repeats import likeness, without_repeats
 from tpdate_dist.synthesis.texture import arrange, wanted_pattern

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.moment import Moment
+from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis.disagreement import disagreement
 
 

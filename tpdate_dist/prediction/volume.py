@@ -12,9 +12,9 @@ from anndata import AnnData
 
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.interface.errors import InputError, Option
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.predict import Contents
 from tpdate_dist.prediction.sections import Sections
+from tpdate_dist.runs.run import Run
 
 MOST_SECTIONS = 100_000
 

@@ -11,12 +11,12 @@ from tpdate_dist.figures.colours import MOST_NAMES
 from tpdate_dist.figures.views import View
 from tpdate_dist.interface.errors import collecting_warnings, spelled
 from tpdate_dist.pipeline.products import detached
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.report import cells, numbers
 from tpdate_dist.report.cells import Document
 from tpdate_dist.report.genes import evenly
 from tpdate_dist.report.page import pack, ramp_entry
 from tpdate_dist.report.views import Viewer
+from tpdate_dist.runs.run import Run
 
 _MOST_INTERVALS, _MOST_HELD_OUT, _MOST_KEYS = 40, 12, 6
 _LONGEST_NAME = 100

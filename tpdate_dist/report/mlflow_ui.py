@@ -21,10 +21,10 @@ import psutil
 
 from tpdate_dist.execution.runtime.process import add_descendants, kill_with_descendants
 from tpdate_dist.interface.errors import InputError, TpdateError
-from tpdate_dist.pipeline.records import FOLDER_TAG
 from tpdate_dist.store import storage
 from tpdate_dist.store.manifest import COMPARISON, RUN, SWEEP
 from tpdate_dist.tracking.recorder import Unusable, check_schema, point_artifacts_at, sqlite_file
+from tpdate_dist.tracking.records import FOLDER_TAG
 from tpdate_dist.tracking.tracker import ENVIRONMENT
 from tpdate_dist.tuning.folder import BEST
 

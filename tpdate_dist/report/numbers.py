@@ -10,9 +10,9 @@ from tpdate_dist.evaluation.score import Record
 from tpdate_dist.evaluation.verdict import tally, verdict
 from tpdate_dist.interface.errors import spelled
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.pipeline.couple import read_solves
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.report.page import png_url
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.stages import read_solves
 from tpdate_dist.store import storage
 from tpdate_dist.store.manifest import SWEEP
 from tpdate_dist.tuning import folder

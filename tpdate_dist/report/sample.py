@@ -6,8 +6,8 @@ import numpy as np
 
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction.selection import Cells
+from tpdate_dist.runs.run import Run
 
 
 def shown_rows(run: Run, parts: Sequence[Cells], most: int) -> Ints:

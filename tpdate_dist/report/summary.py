@@ -11,8 +11,8 @@ import pandas as pd
 
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.interface.errors import spelled
-from tpdate_dist.pipeline.couple import read_solves
-from tpdate_dist.pipeline.run import Run
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.stages import read_solves
 
 _MOST_SLICES = 8
 _WIDTH = 100

@@ -13,14 +13,14 @@ from tpdate_dist.figures.colours import Legend, Palette, Ramp
 from tpdate_dist.figures.framing import widest_plane
 from tpdate_dist.figures.views import Placement, Transitions, View
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.align import read_maps
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.prediction import lineage
 from tpdate_dist.prediction.moment import locate, measured_index
 from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.prediction.uncertainty import uncertainty
 from tpdate_dist.report.genes import Genes, evenly
 from tpdate_dist.report.sample import sample_rows, shown_rows
+from tpdate_dist.runs.align import read_maps
+from tpdate_dist.runs.run import Run
 
 OTHERS = "(all others)"
 UNCERTAINTY = "uncertainty"

@@ -5,9 +5,8 @@ import posixpath
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from tpdate_dist.store import checksums, run_folder, storage
+from tpdate_dist.store import checksums, run_folder, storage, upgrade
 from tpdate_dist.store.checksums import BESIDE, Damaged, damaged
 from tpdate_dist.store.frames import read_frame
 
@@ -44,9 +43,7 @@ def check_stage(stage: str) -> None:
     if "listing" in record:
         listed = storage.listing(stage)
     else:
-        listed = {name: [size, None] for name, (size, _) in found.items()}
-        for name in _old_files(stage, record["summary"]):
-            listed.setdefault(name, [])
+        listed = upgrade.listing(stage, record["summary"], found, storage.read_json)
     doubtful = set()
     for name, entry in listed.items():
         if name not in found:
@@ -90,40 +87,3 @@ def _read(url: str) -> None:
             storage.read_metadata(storage.join(folder, posixpath.basename(member)))
     else:
         storage.read_array(folder)
-
-
-def _old_files(stage: str, summary: dict[str, Any]) -> Iterator[str]:
-    """The files that a stage must have, if it is from before stages listed their own."""
-
-    def index(name: str) -> Any:
-        return storage.read_json(storage.join(stage, name))
-
-    kind = posixpath.basename(stage).partition("-")[0]
-    if kind == "prepare":
-        slices = index("slices/slices.json")
-        yield from ["slices/pca/zarr.json"] * (slices["expression"] != "features")
-        for n in range(len(slices["slices"])):
-            names = ["states/zarr.json", "names.json", "pairs.json"]
-            names += ["labels/zarr.json"] * bool(index(f"slices/{n}/labels.json"))
-            if any(own.startswith("samples") for own in storage.names(f"{stage}/slices/{n}")):
-                names += ["samples/zarr.json", "samples.json"]
-            yield from (f"slices/{n}/{name}" for name in names)
-    elif kind == "measured":
-        measured = index("measured.json")
-        yield from ["var.arrow", "rates/zarr.json"] * (measured["genes"] is not None)
-        for n, piece in enumerate(measured["slices"]):
-            yield f"{n}/obs.arrow"
-            yield from (f"{n}/{k}/zarr.json" for k in range(len(piece["starts"])))
-    elif kind == "align":
-        yield "transforms.json"
-        yield from (f"states/{k}/zarr.json" for k in range(len(summary["transforms"])))
-        links = enumerate(summary.get("links", ()))
-        yield from (f"shared/{k}/zarr.json" for k, link in links if "shared" in link)
-    elif kind == "couple":
-        for k in range(len(summary["solves"])):
-            parts = range(index(f"{k}/plan/plan.json")["parts"])
-            yield from (f"{k}/plan/part-{rank}.zarr/zarr.json" for rank in parts)
-    elif kind == "reference":
-        yield from (f"{k}/zarr.json" for k in range(len(summary["slices"])))
-    elif kind != "evaluate":
-        yield from ("weights/zarr.json", "losses/zarr.json")

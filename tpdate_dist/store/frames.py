@@ -25,7 +25,7 @@ def read_frame(url: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
     content = storage.read_bytes(url)
     try:
         return _decoded(content, columns)
-    except (OSError, ValueError):  # An old file has no checksum that would have told.
+    except (OSError, ValueError):  # The file had no checksum that would have told.
         raise damaged(url) from None
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tpdate_dist.interface.errors import InputError, Option
-from tpdate_dist.store import checksums, storage
+from tpdate_dist.store import checksums, storage, upgrade
 
 _LITTER = re.compile(r"\.lock|\.DS_Store|\w+\.json\.\w+\.partial")
 # What the commands write beside a manifest. Anything else there is the user's, and is left alone.
@@ -69,7 +69,7 @@ class Manifest:
         if not self.exists(root) or (entries := self._entries(root)) is None:
             self.check_destination(root)
             entries = {"format": f"tpdate-dist {self.kind}", "version": self.version}
-            entries["id"] = uuid.uuid4().hex
+            entries |= {"begun_in": self.version, "id": uuid.uuid4().hex}
         if entries.pop("checksum", None) not in (None, _checksum(entries)):
             # The command that is now writing gives these anew.
             entries = {key: entries[key] for key in entries.keys() - {"stages", *_ANSWERS}}
@@ -78,12 +78,16 @@ class Manifest:
         storage.write_json(storage.join(root, self.file), sealed)
         return entries
 
+    def recipe(self, root: str) -> upgrade.Recipe:
+        """How the fits of `root` are made, whether or not it is such a folder yet."""
+        entries = self._entries(root) if self.exists(root) else None
+        return upgrade.recipe(entries) if entries else upgrade.TODAY
+
     def _entries(self, root: str) -> dict[str, Any] | None:
         """None if the file is no such manifest."""
         self._refuse_outward_links(root)
         try:
-            # The first comparisons had no version.
-            entries = {"version": 1} | storage.read_json(storage.join(root, self.file))
+            entries = upgrade.manifest(storage.read_json(storage.join(root, self.file)))
         except (TypeError, ValueError):
             return None
         if entries.get("format") != f"tpdate-dist {self.kind}" or "id" not in entries:
@@ -129,6 +133,6 @@ def _checksum(entries: dict[str, Any]) -> str:
     return checksums.of_document(answers)
 
 
-RUN = Manifest("run", "fit", "run.json", version=2)
-SWEEP = Manifest("sweep", "sweep", "sweep.json", version=2)
-COMPARISON = Manifest("comparison", "compare", "compare.json", version=2)
+RUN = Manifest("run", "fit", "run.json", upgrade.VERSION)
+SWEEP = Manifest("sweep", "sweep", "sweep.json", upgrade.VERSION)
+COMPARISON = Manifest("comparison", "compare", "compare.json", upgrade.VERSION)

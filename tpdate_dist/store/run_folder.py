@@ -13,15 +13,15 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from tpdate_dist.interface.errors import Command, InputError
-from tpdate_dist.store import checksums, storage
-from tpdate_dist.store.checksums import LISTING, RECORD, STAGES
+from tpdate_dist.store import checksums, storage, upgrade
+from tpdate_dist.store.checksums import LISTING, RECORD
 from tpdate_dist.store.manifest import RUN
 
-__all__ = ["STAGES", "Stage", "commit", "discard", "files_of", "fingerprint", "prune", "read_stage"]
+RAN = "ran.json"
 
 
 def fingerprint(*parts: Any) -> str:
-    """A digest of JSON-able `parts`. The 1 stays, so that format 1's stages are still found."""
+    """A digest of JSON-able `parts`. It must never change, or no stored stage would be found."""
     return hashlib.sha256(json.dumps([1, parts], sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -40,7 +40,8 @@ class Stage:
         stage = cls(root, name, fingerprint)
         if (record := storage.read_record(stage.path())) is None:
             return stage
-        return replace(stage, seconds=record["seconds"], summary=record["summary"])
+        summary = upgrade.summary(name, record["summary"])
+        return replace(stage, seconds=record["seconds"], summary=summary)
 
     @property
     def finished(self) -> bool:
@@ -61,6 +62,10 @@ class Stage:
             record["listing"] = checksums.checksum(listing)
         storage.write_json(self.path(RECORD), checksums.sealed(record))
         return self.find(self.root, self.name, self.fingerprint)
+
+    def ran(self) -> dict[str, Any]:
+        """The engine, units, CPUs and nodes that computed the stage, if they were recorded."""
+        return dict(storage.read_json(url)) if storage.exists(url := self.path(RAN)) else {}
 
     def still_there(self) -> bool:
         return storage.exists(self.path(RECORD))
@@ -86,8 +91,7 @@ def discard(stage: str) -> None:
 def commit(root: str, stages: list[Stage], **entries: Any) -> None:
     """Make `stages` the run, all at once. Hold the lock."""
     named = {s.name: {"fingerprint": s.fingerprint, "folder": s.folder} for s in stages}
-    # A run of format 1 that is saved or scored stays one.
-    RUN.update(root, **entries, version=RUN.version if "measured" in named else 1, stages=named)
+    RUN.update(root, **entries, version=upgrade.run_version(named), stages=named)
 
 
 def prune(root: str) -> None:

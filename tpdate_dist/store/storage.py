@@ -10,7 +10,6 @@ So use the methods for one file. zarr only encodes and decodes here, and touches
 import json
 import os
 import posixpath
-import re
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -24,16 +23,12 @@ import zarr
 from numpy.typing import NDArray
 from zarr.buffer import cpu
 
-from tpdate_dist.store import checksums
+from tpdate_dist.store import checksums, upgrade
 from tpdate_dist.store.checksums import BESIDE, LISTING, RECORD, checksum, damaged
 
 _CHUNK_BYTES = 8 << 20
 _AT_ONCE = 10  # The connections that an S3 client keeps.
 _METADATA = "zarr.json"
-# Format 1 wrote no chunk that was all zeros. These arrays never have such a chunk.
-_NEVER_ZERO = re.compile(
-    r"\d+|states|rows|cols|mass|growth|mean|components|losses|network\..*|.*\.(knots|centre|spread)"
-)
 
 
 def is_remote(url: str) -> bool:
@@ -136,21 +131,23 @@ def _parsed(url: str, content: bytes) -> Any:
         raise damaged(url) from None
 
 
+def _document(url: str) -> Any:
+    """The JSON at `url`, or None if there is no such file."""
+    return read_json(url) if exists(url) else None
+
+
 def read_record(stage: str) -> dict[str, Any] | None:
     """The stage.json in the folder `stage`, if it is finished."""
     if (content := _get(url := join(stage, RECORD))) is None:
         return None
     record = _parsed(url, content)
-    # A record from before there were checksums has only these entries.
-    if isinstance(record, dict) and (
-        set(record) == {"seconds", "summary"} or checksums.is_sealed(record)
-    ):
+    if isinstance(record, dict) and (checksums.is_sealed(record) or upgrade.is_unsealed(record)):
         return record
     raise damaged(url)
 
 
 def listing(stage: str) -> dict[str, list[Any]]:
-    """The size and the stamp of each file of a finished stage. An old stage lists none."""
+    """The size and the stamp of each file of a finished stage. Empty if it lists none."""
     if not (wanted := (read_record(stage) or {}).get("listing")):
         return {}
     if checksum(content := _need(url := join(stage, LISTING))) != wanted:
@@ -159,7 +156,7 @@ def listing(stage: str) -> dict[str, list[Any]]:
 
 
 def _check_size(url: str, content: bytes) -> None:
-    """For a file with no checksum, which may be old, or may have lost it."""
+    """For a file with no checksum, which either never had one or has lost it."""
     found = checksums.in_stage(url)
     if found and listing(found[0]).get(found[1], [len(content)])[0] != len(content):
         raise damaged(url)
@@ -292,7 +289,7 @@ class StoredArray:
     def _decoded(self, chunk: int, first: int, end: int) -> Any:
         url = join(self._url, key := _chunk_key(chunk, len(self.shape)))
         if (content := _get(url)) is None:
-            if self._sums is None and _may_be_zeros(self._url):
+            if self._sums is None and upgrade.may_be_zeros(self._url, _document):
                 return 0
             raise damaged(url, "is missing")
         if self._sums is not None and checksum(content) != self._sums[chunk]:
@@ -305,25 +302,6 @@ class StoredArray:
             return self._opened({key: cpu.Buffer.from_bytes(content)})[first:end]
         except (RuntimeError, ValueError):
             raise damaged(url) from None
-
-
-def _may_be_zeros(url: str) -> bool:
-    """Whether format 1 may have left out a chunk of this array, as it did those of only zeros."""
-    name, found = posixpath.basename(url), checksums.in_stage(url)
-    if not found or _NEVER_ZERO.fullmatch(name):
-        return False
-    if name == "labels":
-        return all(len(names) <= 1 for names in read_json(f"{url}.json").values())
-    if re.search(r"train-\w+/weights/kind$", url):
-        return True
-    folder = found[0]
-    for _ in range(3):  # A sweep keeps its stages up to three folders down.
-        folder = os.path.dirname(folder)
-        for file in ("run.json", "sweep.json", "compare.json"):
-            if content := _get(join(folder, file)):
-                entries = _parsed(join(folder, file), content)
-                return 1 in (entries.get("version", 1), entries.get("begun_in"))
-    return False
 
 
 def open_array(url: str) -> StoredArray:

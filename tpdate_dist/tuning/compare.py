@@ -20,24 +20,25 @@ from tpdate_dist.evaluation.score import (
     case_units,
     records_unit,
 )
+from tpdate_dist.evaluation.stage import scores_stage
 from tpdate_dist.execution.engine import keeping_ray
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import METHODS, QOT_METHODS, Settings
 from tpdate_dist.metrics.scores import MAX_CELLS
-from tpdate_dist.pipeline import records
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
-from tpdate_dist.pipeline.couple import read_solves
 from tpdate_dist.pipeline.fit import fitting_place
 from tpdate_dist.pipeline.measured import keep_measured
 from tpdate_dist.pipeline.prepare import prepare
-from tpdate_dist.pipeline.run import Run
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.stages import read_solves
 from tpdate_dist.store import lock
 from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import COMPARISON
-from tpdate_dist.store.run_folder import Stage, fingerprint
+from tpdate_dist.store.run_folder import fingerprint
+from tpdate_dist.tracking import records
 from tpdate_dist.tracking.tracker import open_tracker
 
 logger = logging.getLogger("tpdate_dist")
@@ -69,21 +70,21 @@ def compare(data: Any, root: str, settings: Settings, design: Design) -> Compari
         inputs = check_inputs(data, settings)
         _check_scorable(inputs)
         check_lock = stack.enter_context(lock.writing(root))
-        manifest = COMPARISON.update(root)
+        folder_id, recipe = COMPARISON.update(root)["id"], COMPARISON.recipe(root)
         stack.enter_context(mending(root))
-        folder_id = manifest["id"]
-        # Such a folder resumes as it began: with the old default η, and no scores on genes.
-        if format_1 := manifest["version"] == 1:
-            older = [name for name in design.metrics if name not in GENE_METRICS]
-            design = replace(design, metrics=older or design.metrics)
-            logger.info("%s has format 1. Compare in a new folder for discrepancy.", root)
-        settings = settings.with_steps(format_1=format_1)
+        if not recipe.measured:
+            possible = [name for name in design.metrics if name not in GENE_METRICS]
+            design = replace(design, metrics=possible or design.metrics)
+            logger.info(
+                "%s keeps no measured values. Compare in a new folder for discrepancy.", root
+            )
+        settings = settings.with_steps(recipe.one_network)
         tracker = stack.enter_context(open_tracker(settings.tracking_uri, root))
         place = stack.enter_context(fitting_place(data, inputs, root, settings))
-        place = replace(place, format_1=format_1)
+        place = replace(place, recipe=recipe)
 
         prepared = prepare(place, settings, inputs)
-        archived = None if format_1 else keep_measured(place, settings, inputs, prepared)
+        archived = keep_measured(place, settings, inputs, prepared) if recipe.measured else None
         for seed in design.seeds:
             aligned = align(place, replace(settings, seed=seed), prepared)
             for method in design.methods:
@@ -92,9 +93,7 @@ def compare(data: Any, root: str, settings: Settings, design: Design) -> Compari
                 logger.info("Fit %d of %d: %s, seed %d.", len(found.runs) + 1, total, method, seed)
                 custom = settings.lagrangian if method in QOT_METHODS else None
                 own = replace(settings, method=method, seed=seed, lagrangian=custom)
-                coupled, trained = couple_and_train(
-                    place, own, prepared, aligned, format_1=format_1
-                )
+                coupled, trained = couple_and_train(place, own, prepared, aligned)
                 run = Run(own, prepared, aligned, coupled, trained, folder_id, archived=archived)
                 baselines = design.baselines if method == design.methods[0] else ()
                 scores = _score(place, run, [method, *baselines], design.metrics)
@@ -114,9 +113,7 @@ def compare(data: Any, root: str, settings: Settings, design: Design) -> Compari
 def _score(place: Workplace, run: Run, names: list[str], metrics: Sequence[str]) -> list[Record]:
     """The records of the model or baseline of each name. Each is kept, and computed only once."""
     keys = {name: fingerprint(name, _depends_on(run, name), sorted(metrics)) for name in names}
-    stages = {
-        name: Stage.find(place.root, "evaluate", run.scored_by(key)) for name, key in keys.items()
-    }
+    stages = {name: scores_stage(run, key) for name, key in keys.items()}
     if missing := [name for name, stage in stages.items() if not stage.finished]:
         start = time.perf_counter()
         (scores,) = place.run(records_unit(run, case_units(run, missing), missing, metrics))

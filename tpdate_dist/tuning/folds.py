@@ -19,16 +19,18 @@ from tpdate_dist.evaluation.score import (
     records_unit,
     scoring_unit,
 )
+from tpdate_dist.evaluation.stage import SCORING
 from tpdate_dist.interface.errors import Command, InputError, Option, collecting_warnings
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.lagrangian import resolve_weights
 from tpdate_dist.pipeline.measured import keep_measured
-from tpdate_dist.pipeline.prepare import prepare, read_slices
-from tpdate_dist.pipeline.run import SCORING, Run
+from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.moment import locate
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.stages import read_slices
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 
@@ -119,11 +121,9 @@ def check_folds(data: Any, settings: Settings) -> list[tuple[Settings, Inputs]]:
     return [(settings, inputs)]
 
 
-def make_fold(
-    place: Workplace, settings: Settings, inputs: Inputs, metrics: list[str], *, format_1: bool
-) -> Fold:
+def make_fold(place: Workplace, settings: Settings, inputs: Inputs, metrics: list[str]) -> Fold:
     prepared = prepare(place, settings, inputs)
-    archived = None if format_1 else keep_measured(place, settings, inputs, prepared)
+    archived = keep_measured(place, settings, inputs, prepared) if place.recipe.measured else None
     aligned = align(place, settings, prepared)
     key = fingerprint(aligned.fingerprint, metrics, settings.of_stage("align"), SCORING)
     key = fingerprint(key, archived.fingerprint, settings.preset) if archived else key

@@ -5,8 +5,8 @@ from dataclasses import asdict, fields
 from hashlib import sha256
 
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.pipeline.records import FOLDER_TAG
 from tpdate_dist.store.run_folder import fingerprint
+from tpdate_dist.tracking.records import FOLDER_TAG
 from tpdate_dist.tracking.tracker import Metric, TrackedRun, Tracker
 from tpdate_dist.tuning.options import SweepOptions
 from tpdate_dist.tuning.trial import Outcome, Study, Trial, mean_score, records_of

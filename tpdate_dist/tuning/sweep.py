@@ -20,8 +20,8 @@ from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.couple import pair_size
 from tpdate_dist.pipeline.fit import fit, fitting_place
 from tpdate_dist.pipeline.further_flows import load_function
-from tpdate_dist.pipeline.prepare import read_slices
 from tpdate_dist.pipeline.workplace import explaining_write_errors
+from tpdate_dist.runs.stages import read_slices
 from tpdate_dist.store import lock, storage
 from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import SWEEP
@@ -45,30 +45,30 @@ def sweep(data: Any, root: str, settings: Settings, options: SweepOptions) -> Ra
         SWEEP.check_destination(root)
         if settings.self_driven is not None:
             load_function(settings.self_driven)
-        format_1 = SWEEP.exists(root) and SWEEP.read(root)["version"] == 1
-        settings = settings.with_steps(format_1=format_1)
+        recipe = SWEEP.recipe(root)
+        settings = settings.with_steps(recipe.one_network)
         checked = check_folds(data, settings)
         inputs = checked[0][1]
         check_lock = stack.enter_context(lock.writing(root))
         folder_id = SWEEP.update(root, settings=settings.to_json(), written_by=__version__)["id"]
         stack.enter_context(mending(root))
-        papers = format_1 or settings.preset == "paper"
+        papers = not recipe.from_signal or settings.preset == "paper"
         objective = options.objective or ("fused_w2" if papers else "discrepancy")
         options = replace(options, objective=objective)
         tracker = stack.enter_context(open_tracker(settings.tracking_uri, root))
 
         on_tune = settings if settings.engine == "local" else replace(settings, engine="ray")
         place = stack.enter_context(fitting_place(data, inputs, root, on_tune))
-        shared = replace(place, root=storage.join(root, "shared"))
+        shared = replace(place, root=storage.join(root, "shared"), recipe=recipe)
         if here := _small_and_here(settings, inputs):
             local = replace(settings, engine="local", address=None)
             threads = stack.enter_context(open_engine(local, 0))
             shared = replace(shared, engine=lambda: threads)
 
-        folds = [make_fold(shared, *fold, options.metrics, format_1=format_1) for fold in checked]
+        folds = [make_fold(shared, *fold, options.metrics) for fold in checked]
         axes = options.axes(settings, None if papers else folds[0].default_eta(shared))
         SWEEP.update(root, options=asdict(options) | axes)
-        study = Study(root, folds, options.metrics, format_1)
+        study = Study(root, folds, options.metrics, recipe)
         records = SweepRecords(tracker, study, settings, options, folder_id)
         search = open_search(study, options, axes, settings.seed)
         ledger = Ledger(study, search, records, place.progress, check_lock)

@@ -16,6 +16,7 @@ from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
+from tpdate_dist.store.upgrade import TODAY, Recipe
 from tpdate_dist.tuning.folds import Fold
 
 _PROBE_SHARE = 5
@@ -55,7 +56,7 @@ class Study:
     root: str
     folds: Sequence[Fold]
     metrics: Sequence[str]
-    format_1: bool = False
+    recipe: Recipe = TODAY
 
     @property
     def fingerprint(self) -> str:
@@ -72,7 +73,7 @@ class Study:
         """A report after each training, or of the failure. What is finished is not redone."""
         root = storage.join(self.root, "trials", f"eta{trial.eta}_lam{trial.lam}_seed{trial.seed}")
         place = Workplace(
-            root, lambda: engine, publishing(ignore, trial.name), self.format_1, trial=trial.name
+            root, lambda: engine, publishing(ignore, trial.name), self.recipe, trial=trial.name
         )
         rungs = [(self.folds[0], True)] * trial.probe + [(fold, False) for fold in self.folds]
         for number, (fold, probe) in enumerate(rungs, 1):

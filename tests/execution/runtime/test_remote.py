@@ -20,11 +20,11 @@ from tests.execution.runtime.heads import for_driver, private_home
 from tests.processes import free_port, wait_until
 from tests.same import assert_same
 from tpdate_dist.coupling.result import Convergence
+from tpdate_dist.evaluation.stage import scores_stage
 from tpdate_dist.execution.engine import Engine
 from tpdate_dist.execution.runtime.remote import remote_ray
 from tpdate_dist.interface.errors import InputError
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.workplace import read_ran
+from tpdate_dist.runs.run import Run
 from tpdate_dist.store.export import write_anndata
 from tpdate_dist.tuning.folder import read_table
 
@@ -150,7 +150,7 @@ def test_a_submitted_job_uses_both_nodes_and_s3_and_agrees_with_one_node(nodes, 
 
     two = tpd.load("s3://bucket/job")
     run = Run.load(two.path)
-    assert {read_ran(stage)["nodes"] for stage in (run.prepared, run.evaluation())} == {2}
+    assert {stage.ran()["nodes"] for stage in (run.prepared, scores_stage(run))} == {2}
     here = two.volume(0.25, tmp_path / "here.zarr", counts=True)
     assert_same(anndata.read_zarr(f"{two.path}/volume.zarr"), anndata.read_zarr(here))
     one = tpd.fit(data, lagrangian=tpd.lagrangians.Fusion(10, 10), engine="local", **OPTIONS)

@@ -154,7 +154,7 @@ function drawMap(section, view, ramp, revision) {
 
 function uncertaintySection() {
   const maps = report.uncertainty;
-  if (!maps) return explainAbsence("uncertainty", "This run has format 1. Fit again to map its uncertainty.");
+  if (!maps) return explainAbsence("uncertainty", "This run keeps no measured values. Fit again to map its uncertainty.");
   const chosen = menu("uncertainty", "Interval", maps.map((view) => view.between), redraw);
   const means = maps.map((view) => view.mean);
   find("#uncertainty select").selectedIndex = means.indexOf(Math.max(...means));

@@ -1,6 +1,6 @@
 """A finished fit: its settings and its stages."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -14,12 +14,12 @@ from tpdate_dist.data.slices import Slices
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import FLOWS, Settings
 from tpdate_dist.numerics.arrays import Bools, Floats
-from tpdate_dist.pipeline.align import flips_by_time, read_shared, states_url
-from tpdate_dist.pipeline.couple import growth_url, plan_url
-from tpdate_dist.pipeline.frame import UserFrame
-from tpdate_dist.pipeline.prepare import read_slices
-from tpdate_dist.pipeline.samples import cell_weights, sample_count
-from tpdate_dist.store import run_folder, storage
+from tpdate_dist.runs.align import read_shared, states_url
+from tpdate_dist.runs.frame import UserFrame
+from tpdate_dist.runs.samples import cell_weights, sample_count
+from tpdate_dist.runs.stages import growth_url, plan_url, read_slices
+from tpdate_dist.store import run_folder, storage, upgrade
+from tpdate_dist.store.checksums import STAGES
 from tpdate_dist.store.manifest import RUN
 from tpdate_dist.store.plans import read_plan
 from tpdate_dist.store.run_folder import Stage
@@ -29,8 +29,6 @@ if TYPE_CHECKING:
 
 _T = TypeVar("_T")
 
-# In the fingerprint of every stored score. Raise it when slices are drawn or scored differently.
-SCORING = 3
 # What is kept in memory beyond the last few results, which one section needs together.
 _KEPT_BYTES, _ALWAYS_KEPT = 400_000_000, 8
 
@@ -41,7 +39,7 @@ class Run:
 
     `id` tells the run folders apart that log to one MLflow server. `flows` are the stages of
     the pair field and of the interaction, where those were learned. `archived` is the stage of the
-    measured values, which a run of format 1 lacks.
+    measured values, if the run keeps them.
     """
 
     settings: Settings
@@ -57,18 +55,13 @@ class Run:
     def load(cls, root: str) -> Self:
         manifest = RUN.read(root)
         prepared, aligned, coupled, trained = (
-            run_folder.read_stage(root, manifest, name) for name in run_folder.STAGES[:4]
+            run_folder.read_stage(root, manifest, name) for name in STAGES[:4]
         )
         if not isinstance(stored := manifest.get("settings"), dict):
             raise InputError(f"{root}/{RUN.file} has no settings. Fit again.")
         known = {f.name: stored[f.name] for f in fields(Settings) if f.name in stored}
-        flows = []
-        for name in FLOWS:
-            # Everything else works without them.
-            with suppress(InputError):
-                flows.append(run_folder.read_stage(root, manifest, name))
-        archived = None
-        if manifest["version"] > 1:
+        flows, archived = _stages_left(root, manifest, FLOWS), None
+        if upgrade.has_measured(manifest):
             archived = run_folder.read_stage(root, manifest, "measured")
         stages = (prepared, aligned, coupled, trained)
         return cls(Settings(**known), *stages, str(manifest.get("id")), tuple(flows), archived)
@@ -85,7 +78,11 @@ class Run:
     @property
     def fingerprint(self) -> str:
         """Of everything that a prediction depends on."""
-        return run_folder.fingerprint(self.trained.fingerprint, self.settings.of_stage("predict"))
+        genes, drawing = (
+            self.archived and self.archived.fingerprint,
+            self.settings.of_stage("predict"),
+        )
+        return run_folder.fingerprint(self.trained.fingerprint, genes, drawing)
 
     @cached_property
     def slices(self) -> Slices:
@@ -128,21 +125,13 @@ class Run:
     def _memory(self) -> dict[Any, Any]:
         return {}
 
-    def scored_by(self, fingerprint: str) -> str:
-        """The `fingerprint` of a guess, with what else shapes its scores on held-out slices."""
-        held_out = {piece.time for piece in self.slices.held_out}
-        flips = flips_by_time(self.settings, self.slices)
-        parts: list[Any] = [[time, flips[time]] for time in sorted(held_out & set(flips))]
-        parts += [[self.archived.fingerprint, self.settings.preset]] if self.archived else []
-        return run_folder.fingerprint(fingerprint, parts, SCORING)
-
-    def evaluation(self) -> Stage:
-        """The stage of the scores, which is unfinished until the run has been evaluated."""
-        return Stage.find(self.root, "evaluate", self.scored_by(self.fingerprint))
-
     def kept(self) -> list[Stage]:
-        """The stages of the fit, and the scores if there are any."""
-        return [stage for stage in (*self.stages, self.evaluation()) if stage.finished]
+        """The stages of the fit, and those of what was made from this model, such as its scores."""
+        own, made = {stage.name for stage in self.stages}, []
+        with suppress(InputError):
+            if Run.load(self.root).fingerprint == self.fingerprint:
+                made = _stages_left(self.root, RUN.read(self.root), set(STAGES) - {*own, *FLOWS})
+        return [*self.stages, *made]
 
     def states(self, index: int) -> Floats:
         """Fitted slice `index` in the common frame, (cells, D)."""
@@ -175,6 +164,15 @@ class Run:
             for k, mask in enumerate(shared, pair)
         )
         return np.where(shared[0], relative * (later / earlier), 1)
+
+
+def _stages_left(root: str, manifest: dict[str, Any], names: Iterable[str]) -> list[Stage]:
+    """Those of these stages that the folder holds. The model works without any of them."""
+    found = []
+    for name in names:
+        with suppress(InputError):
+            found.append(run_folder.read_stage(root, manifest, name))
+    return found
 
 
 def _size(value: object) -> int:

@@ -11,7 +11,7 @@ from tpdate_dist.alignment.arc import put_back
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.pipeline.align import read_transforms
+from tpdate_dist.runs.align import read_transforms
 from tpdate_dist.store.run_folder import Stage
 
 # A spline through so many poses follows a half turn to the precision of float32.

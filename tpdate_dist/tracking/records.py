@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.pipeline.couple import read_solves
-from tpdate_dist.pipeline.run import Run
-from tpdate_dist.pipeline.workplace import read_ran
+from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.stages import read_solves
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.tracking.tracker import Metric, TrackedRun, Tracker
@@ -62,7 +61,7 @@ def log_training(tracked: TrackedRun, run: Run) -> None:
     metrics: list[Metric] = [("loss", losses[block].mean(), block[-1] + 1) for block in blocks]
     metrics += [(f"seconds/{stage.name}", stage.seconds, 0) for stage in run.stages]
     for stage in run.stages:
-        ran = (read_ran(stage) or {}).items()
+        ran = stage.ran().items()
         metrics += [(f"ran/{stage.name}/{name}", n, 0) for name, n in ran if name != "engine"]
     tracked.log(run.trained.folder, metrics)
 
@@ -84,4 +83,4 @@ def log_scores(
     files = {"scores.json": json.dumps({"scores": scores}, indent=2).encode()}
     if picture:
         files["comparison.png"] = picture
-    tracked.log(f"evaluate-{run.scored_by(run.fingerprint)}", metrics, files=files)
+    tracked.log(f"evaluate-{fingerprint(scores)}", metrics, files=files)

@@ -1,4 +1,4 @@
-"""What the alignment has left in the run folder. `aligning.py` writes it."""
+"""What the alignment has left in the run folder. `pipeline/aligning.py` writes it."""
 
 import numpy as np
 
@@ -52,9 +52,7 @@ def read_notes(aligned: Stage, settings: Settings, slices: Slices) -> list[str]:
             f"Slice {later.label} is {link['size']:.2f} times as wide as its neighbour. If their "
             f"units or their shrinkage differ, use {Option('align', 'rigid')} with "
             f"{Option('deform', 'scale')}. If one is cropped, use {Option('overlap', 'partial')}."
-            for later, link in zip(
-                slices.fitted[1:], aligned.summary.get("links", ()), strict=False
-            )
+            for later, link in zip(slices.fitted[1:], aligned.summary["links"], strict=False)
             if abs(np.log(link["size"])) > np.log(LARGEST_SIZE_RATIO)
         ]
     return notes

@@ -1,0 +1,1 @@
+"""A fitted run, as it is read from its folder."""
