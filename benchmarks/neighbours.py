@@ -17,7 +17,7 @@ def main() -> None:
     warm_threads()
     warm_threads(paper=True)
     source, target = weighted(CELLS)
-    best = transport(source, target).cost
+    best = transport(source, target, tolerance=1e-4).cost
     for solver, k in CASES:
         job = pair_job(CELLS, lam=0, neighbours=k, paper=solver == "paper")
         used, convergence, plan = in_threads(job)

@@ -63,10 +63,10 @@ def test_what_cannot_be_scored_is_refused():
         score(truth, truth, 1, only=["fused"])
 
 
-def test_scoring_imports_neither_pot_nor_torch():
+def test_only_a_transport_imports_pot_and_torch():
     program = (
         "import sys, numpy as np; from tpdate_dist.metrics.scores import Cloud, score;"
-        "score(Cloud(np.eye(3), np.eye(3)), Cloud(2 * np.eye(3), np.eye(3)), 1.0);"
+        "cells = Cloud(np.eye(3), np.eye(3)); score(cells, cells, 1.0, only=['variance_ratio']);"
         "sys.exit('torch' in sys.modules or 'ot' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

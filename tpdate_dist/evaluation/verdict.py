@@ -9,7 +9,7 @@ import numpy as np
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.names import ABLATION, BASELINES, joined, ranked
 from tpdate_dist.evaluation.score import Record, cloud
-from tpdate_dist.metrics.scores import MAX_CELLS
+from tpdate_dist.metrics.scores import MAX_CELLS, METRICS
 from tpdate_dist.metrics.transport import TOLERANCE
 from tpdate_dist.runs.run import Run
 from tpdate_dist.runs.samples import sample_count
@@ -19,8 +19,10 @@ LEAST_VARIANCE = 0.9
 COHERENT = 0.15
 # Of the size of a state: about ten units in the last place of a float32.
 _ROUNDING = 1e-6
-# Discrepancies that differ by less are the same to any reader, however sure the difference is.
+# Scores that differ by less are the same to any reader, however sure the difference is.
 _NEGLIGIBLE = 1e-4
+# The share by which a W₂ may be too high. SC-eMSE has no such bound, but errs less in practice.
+_TRANSPORT_ERROR = TOLERANCE / 2
 
 
 def verdict(run: Run, scores: Sequence[Record]) -> list[str]:
@@ -146,7 +148,8 @@ def _others(
             continue
         best = max(others) if score.best == "higher" else min(others)
         better = (own[name] > best) == (score.best == "higher")
-        level = math.isclose(own[name], best, rel_tol=TOLERANCE, abs_tol=rounding.get(name, 0))
+        error = _TRANSPORT_ERROR if name in METRICS else _NEGLIGIBLE
+        level = math.isclose(own[name], best, rel_tol=error, abs_tol=rounding.get(name, 0))
         outcomes["level" if level else "better" if better else "worse"].append(score.title)
     parts = [f"{word} in {joined(titles)}" for word, titles in outcomes.items() if titles]
     return (
