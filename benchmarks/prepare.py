@@ -42,9 +42,9 @@ def write_counts() -> None:
 
 
 def prepare(chunk_cells: int) -> None:
-    from tpdate_dist.data.inputs import open_inputs
     from tpdate_dist.data.prepare import prepare as write_slices
     from tpdate_dist.execution.engine import Engine
+    from tpdate_dist.inputs.open import open_inputs
     from tpdate_dist.interface.progress import ignore
     from tpdate_dist.interface.settings import Settings
 

@@ -10,9 +10,9 @@ import pytest
 import zarr
 from anndata import AnnData
 
-from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.prepare import prepare
 from tpdate_dist.data.slices import Slices
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.store.export import write_anndata

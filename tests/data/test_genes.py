@@ -9,8 +9,8 @@ from scipy import sparse
 from tests.inputs import through_pickle
 from tests.readers.platforms import layouts
 from tpdate_dist.data.archive import Archive, write_measured
-from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.measured import Measured
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.interface.settings import Settings
 

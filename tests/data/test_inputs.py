@@ -13,7 +13,7 @@ from anndata.io import write_elem
 from scipy import sparse
 
 import tpdate_dist as tpd
-from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.interface.settings import Settings
 

@@ -12,10 +12,10 @@ from scipy import sparse
 
 from tests.inputs import through_pickle
 from tpdate_dist.data.expression import variable_genes
-from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.data.prepare import prepare
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.datasets.simulate import simulate
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.errors import InputError, TpdateWarning
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers import matrices

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tpdate_dist.data.inputs import open_inputs
-from tpdate_dist.data.times import read_labels
+from tpdate_dist.inputs.open import open_inputs
+from tpdate_dist.inputs.times import read_labels
 from tpdate_dist.interface.errors import InputError, TpdateWarning
 from tpdate_dist.interface.settings import Settings
 

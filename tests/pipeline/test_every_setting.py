@@ -11,9 +11,9 @@ from anndata import AnnData
 
 from tests.readers.platforms import layouts
 from tests.readers.platforms.test_spatialdata import step, write_element, write_table
-from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.evaluation.stage import scores_stage
 from tpdate_dist.execution.engine import Engine
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians import Fusion
 from tpdate_dist.pipeline.couple import couple

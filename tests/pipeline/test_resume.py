@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 
 import tpdate_dist as tpd
 from tests.same import assert_same
-from tpdate_dist.data.inputs import open_inputs
 from tpdate_dist.execution.engine import Engine
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians import Fusion
 from tpdate_dist.pipeline.aligning import align

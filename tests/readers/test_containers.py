@@ -10,7 +10,7 @@ import zarr
 from scipy import sparse
 
 from tests.inputs import write_zarr
-from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers import matrices

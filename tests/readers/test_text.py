@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.interface.settings import Settings
 

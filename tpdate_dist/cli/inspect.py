@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**flags.given_options(args))
 
-    from tpdate_dist.data.inputs import open_inputs
     from tpdate_dist.execution import engine, machine, planner
+    from tpdate_dist.inputs.open import open_inputs
     from tpdate_dist.pipeline.memory import forecast, memory_here
 
     with chatter_to_stderr():

@@ -1,1 +1,1 @@
-"""From what was read to the slices of a fit: checks, genes and PCA."""
+"""Turning checked inputs into the slices of a run folder, and reading those back."""

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from tpdate_dist.data.chunk_units import Chunks, batches, chunk_memory, total
-from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.measured import INDEX
-from tpdate_dist.data.recipe import choose_kind
-from tpdate_dist.data.samples import join
-from tpdate_dist.data.scan import kind_of
 from tpdate_dist.data.slices import Slice, Slices
-from tpdate_dist.data.values import read_values
+from tpdate_dist.inputs.open import Inputs
+from tpdate_dist.inputs.recipe import choose_kind
+from tpdate_dist.inputs.samples import join
+from tpdate_dist.inputs.scan import kind_of
+from tpdate_dist.inputs.values import read_values
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.progress import Progress, ignore
 from tpdate_dist.interface.settings import Settings

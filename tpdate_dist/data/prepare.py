@@ -11,9 +11,9 @@ import numpy as np
 from tpdate_dist.data import expression
 from tpdate_dist.data.chunk_units import Chunks, batches, chunk_memory, total
 from tpdate_dist.data.expression import Projection
-from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.slices import INDEX, write_slice
-from tpdate_dist.data.source_slice import SourceSlice
+from tpdate_dist.inputs.open import Inputs
+from tpdate_dist.inputs.source_slice import SourceSlice
 from tpdate_dist.interface.progress import Progress, Update, ignore, stretch
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats

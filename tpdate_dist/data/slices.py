@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tpdate_dist.data.positions import Scale
-from tpdate_dist.data.times import Clock
+from tpdate_dist.inputs.scale import Scale
+from tpdate_dist.inputs.times import Clock
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.store import storage

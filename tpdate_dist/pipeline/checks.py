@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 from tpdate_dist.data.chunk_units import chunk_memory
-from tpdate_dist.data.inputs import Inputs, open_inputs
 from tpdate_dist.execution.engine import (
     CPU_COUNT,
     DEFAULT_WORKERS,
@@ -14,6 +13,7 @@ from tpdate_dist.execution.engine import (
     cluster_address,
     open_engine,
 )
+from tpdate_dist.inputs.open import Inputs, open_inputs
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians.choice import choose

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from tpdate_dist import __version__
-from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.execution.engine import keeping_ray
+from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs, input_files

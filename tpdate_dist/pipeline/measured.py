@@ -4,7 +4,7 @@ No later stage depends on it, so a new obs column costs no new fit.
 """
 
 from tpdate_dist.data.archive import Archive, write_measured
-from tpdate_dist.data.inputs import Inputs
+from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.runs.stages import read_slices

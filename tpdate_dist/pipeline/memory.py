@@ -7,7 +7,6 @@ import psutil
 
 from tpdate_dist.alignment.series import in_sequence
 from tpdate_dist.data.chunk_units import batches, chunk_memory
-from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.execution import machine, planner
 from tpdate_dist.execution.engine import (
     CPU_COUNT,
@@ -15,6 +14,7 @@ from tpdate_dist.execution.engine import (
     choose_engine,
     cluster_address,
 )
+from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import alignment_memory

@@ -1,7 +1,7 @@
 """Stage 1: the inputs become slices of features and scaled positions."""
 
-from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.data.prepare import prepare as write_slices
+from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.bending import BENDS
 from tpdate_dist.pipeline.workplace import Workplace

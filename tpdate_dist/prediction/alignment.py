@@ -8,9 +8,9 @@ from tpdate_dist.alignment.rigid import degrees
 from tpdate_dist.alignment.transform import affine
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import Time
+from tpdate_dist.interface.wording import listing
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.prediction.moment import measured_index
-from tpdate_dist.readers.stores import listing
 from tpdate_dist.runs.align import read_maps
 from tpdate_dist.runs.run import Run
 

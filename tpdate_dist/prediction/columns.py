@@ -7,10 +7,10 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from tpdate_dist.data.slices import Slice, Slices
-from tpdate_dist.data.source_slice import as_labels
+from tpdate_dist.inputs.source_slice import as_labels
 from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.wording import listing
 from tpdate_dist.prediction.selection import Cells
-from tpdate_dist.readers.stores import listing
 from tpdate_dist.runs.run import Run
 
 

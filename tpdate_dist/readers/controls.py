@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Bools
-from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import listing
 
 # Of MERSCOPE and CosMx, and then of Xenium. R turns a dash into a point, and Seurat _ into a dash.
 _CONTROL_NAME = re.compile(

@@ -8,16 +8,16 @@ from typing import Any
 
 from anndata import AnnData
 
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.readers import folders
 from tpdate_dist.readers.anndata_files import from_memory, from_store
-from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.controls import without_background, without_controls
 from tpdate_dist.readers.platforms import gef, gem, spatialdata
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import GROUP_MARKERS, listing, open_store, reading
-from tpdate_dist.readers.text import find_coordinates, from_text
+from tpdate_dist.readers.stores import GROUP_MARKERS, open_store, reading
+from tpdate_dist.readers.text.read import find_coordinates, from_text
 from tpdate_dist.store import storage
 
 _STORE_SIGNATURES = (b"\x89HDF", b"PK\x03\x04")

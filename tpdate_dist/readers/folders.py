@@ -5,13 +5,12 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.readers.checks import counted, note, warn
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.readers.platforms import cosmx, merscope, stereo_seq, visium, visium_hd, xenium
 from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import listing
 
 # AtoMx exports flatFiles/<slide>/, and no platform buries its files deeper.
 _DEPTH = 2

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
+from tpdate_dist.interface.wording import counted, listing
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.readers.matrices import Matrix, MemoryMatrix
-from tpdate_dist.readers.stores import listing, reading
+from tpdate_dist.readers.stores import reading
 
 # The key of `matrices` for an AnnData's .raw, which has genes of its own.
 RAW = ".raw"
@@ -124,6 +125,19 @@ class Source:
                 "mend the file."
             )
         return Values(slot, matrix, self.genes)
+
+    def refuse_or_drop(self, slot: str, rows: Ints, drop: bool) -> None:
+        """Refuse the cells at `rows`, whose `slot` is unusable, or warn that they are left out."""
+        if not len(rows):
+            return
+        problem = (
+            f"{self.name}: {slot} has missing, NaN or infinite values in "
+            f"{counted(len(rows), 'cell')}, first in {str(self.obs.index[rows.min()])!r}."
+        )
+        if not drop:
+            option = Option("drop_invalid", True)
+            raise InputError(f"{problem} Mend them, or leave those cells out with {option}.")
+        warn(f"{problem} Those cells are left out.")
 
 
 def _reordered(names: pd.Index, cells: pd.Index) -> bool:

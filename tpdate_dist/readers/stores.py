@@ -2,7 +2,7 @@
 
 import posixpath
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -76,10 +76,3 @@ def reading(name: str, slot: str = "it") -> Iterator[None]:
             f"{name}: {slot} cannot be read ({type(error).__name__}: {error}). "
             "The file may be truncated or damaged. Copy or write it again."
         ) from error
-
-
-def listing(names: Iterable[object], most: int = 20) -> str:
-    """The first few of `names`, for a message."""
-    quoted = [repr(str(name)) for name in names]
-    more = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + more if quoted else "none"

@@ -11,7 +11,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.evaluation.names import BASELINES
 from tpdate_dist.evaluation.score import (
     ALL_METRICS,
@@ -22,6 +21,7 @@ from tpdate_dist.evaluation.score import (
 )
 from tpdate_dist.evaluation.stage import scores_stage
 from tpdate_dist.execution.engine import keeping_ray
+from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import METHODS, QOT_METHODS, Settings
 from tpdate_dist.metrics.scores import MAX_CELLS

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.evaluation.candidates import candidate
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.score import (
@@ -20,6 +19,7 @@ from tpdate_dist.evaluation.score import (
     scoring_unit,
 )
 from tpdate_dist.evaluation.stage import SCORING
+from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.errors import Command, InputError, Option, collecting_warnings
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align

@@ -9,12 +9,12 @@ from itertools import pairwise
 from typing import Any
 
 from tpdate_dist import __version__
-from tpdate_dist.data.inputs import Inputs
 from tpdate_dist.evaluation.names import title
 from tpdate_dist.execution import planner
 from tpdate_dist.execution.engine import Engine, choose_engine, keeping_ray, open_engine
 from tpdate_dist.figures.canvas import png
 from tpdate_dist.figures.heatmap import heatmap_figure
+from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.errors import warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.couple import pair_size

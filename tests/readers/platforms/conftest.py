@@ -4,7 +4,7 @@ import pytest
 from anndata import AnnData
 
 from tests.readers.platforms import layouts
-from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.settings import Settings
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.settings import Settings
 
 

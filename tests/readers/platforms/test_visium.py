@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from tests.readers.platforms import layouts
-from tpdate_dist.data.inputs import open_inputs
+from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.unit_clues import SPOT_STEPS

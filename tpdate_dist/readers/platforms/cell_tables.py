@@ -12,15 +12,14 @@ from pyarrow import compute, parquet
 
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Bools, Ints
-from tpdate_dist.readers.checks import counted, note
 from tpdate_dist.readers.matrices import Matrix
-from tpdate_dist.readers.not_genes import names_a_fact
 from tpdate_dist.readers.platforms.folder import open_bytes
 from tpdate_dist.readers.platforms.long_text import LongText, no_rows
 from tpdate_dist.readers.platforms.spool import Entries, Spool, SpooledMatrix
 from tpdate_dist.readers.source import Source, Unit, gene_columns
-from tpdate_dist.readers.stores import listing
+from tpdate_dist.readers.text.not_genes import names_a_fact
 
 
 @dataclass(frozen=True)

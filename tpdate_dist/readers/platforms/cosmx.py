@@ -8,8 +8,8 @@ import pyarrow as pa
 from pyarrow import compute
 
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted, note
 from tpdate_dist.numerics.arrays import Bools
-from tpdate_dist.readers.checks import counted, note
 from tpdate_dist.readers.platforms.cell_tables import lost_cells, read_wide
 from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.platforms.long_text import LongText

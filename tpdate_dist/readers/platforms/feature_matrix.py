@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from tpdate_dist.interface.errors import InputError
-from tpdate_dist.readers.checks import note
-from tpdate_dist.readers.delimited import Delimited
+from tpdate_dist.interface.wording import note
 from tpdate_dist.readers.matrices import Matrix, StoredMatrix
 from tpdate_dist.readers.platforms.cell_tables import Counts
 from tpdate_dist.readers.platforms.folder import Folder, open_bytes
 from tpdate_dist.readers.platforms.spool import RUN_ENTRIES, Entries, Spool, SpooledMatrix
 from tpdate_dist.readers.source import gene_columns
 from tpdate_dist.readers.stores import open_store, reading
+from tpdate_dist.readers.text.delimited import Delimited
 from tpdate_dist.store import storage
 
 _GENES = "Gene Expression"

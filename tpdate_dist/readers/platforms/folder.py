@@ -10,7 +10,8 @@ from functools import cached_property
 from typing import IO, Any
 
 from tpdate_dist.interface.errors import InputError
-from tpdate_dist.readers.stores import listing, reading
+from tpdate_dist.interface.wording import listing
+from tpdate_dist.readers.stores import reading
 from tpdate_dist.store import storage
 
 _ARCHIVES = (".tar", ".tar.gz", ".tgz", ".zip")

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import listing, note
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
-from tpdate_dist.readers.checks import note, warn
 from tpdate_dist.readers.platforms import stereo_bins
 from tpdate_dist.readers.platforms.folder import open_bytes
 from tpdate_dist.readers.platforms.long_text import LongText, no_rows
 from tpdate_dist.readers.platforms.spool import Entries, Spool
 from tpdate_dist.readers.platforms.stereo_bins import Chip, Spots
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import listing, reading
+from tpdate_dist.readers.stores import reading
 from tpdate_dist.store import storage
 
 _COUNT = ("MIDCount", "MIDCounts", "UMICount", "UMICounts")

@@ -14,11 +14,12 @@ import pyarrow as pa
 from pyarrow import compute, csv
 
 from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.wording import listing
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.readers.delimited import Delimited, Row
-from tpdate_dist.readers.numerals import MISSING, find_numerals, is_numeral
 from tpdate_dist.readers.platforms.folder import open_bytes
-from tpdate_dist.readers.stores import listing, reading
+from tpdate_dist.readers.stores import reading
+from tpdate_dist.readers.text.delimited import Delimited, Row
+from tpdate_dist.readers.text.numerals import MISSING, find_numerals, is_numeral
 from tpdate_dist.store import storage
 
 BLOCK_BYTES = 1 << 24

@@ -3,11 +3,11 @@
 import numpy as np
 
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.readers.columns import names_ids
 from tpdate_dist.readers.platforms.cell_tables import lost_cells, read_wide
 from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.platforms.long_text import LongText
 from tpdate_dist.readers.source import MICROMETRE, Source
+from tpdate_dist.readers.text.columns import names_ids
 
 COUNTS = ("cell_by_gene.csv",)
 COMPANIONS = ("cell_metadata.csv",)

@@ -9,15 +9,15 @@ import anndata
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.anndata_files import from_store
-from tpdate_dist.readers.checks import counted, note, warn
 from tpdate_dist.readers.platforms.spatialdata_elements import read_centres
 from tpdate_dist.readers.platforms.transformations import transform
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import GROUP_MARKERS, listing, open_store, reading
+from tpdate_dist.readers.stores import GROUP_MARKERS, open_store, reading
 from tpdate_dist.store import storage
 
 _KEYS = ("region_key", "instance_key")

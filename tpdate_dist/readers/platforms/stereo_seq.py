@@ -2,13 +2,12 @@
 
 import posixpath
 
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.readers.checks import note, warn
+from tpdate_dist.interface.wording import listing, note
 from tpdate_dist.readers.platforms import gef, gem
 from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import listing
 
 # Of SAW 8, and of the versions before it.
 _STEPS = ("feature_expression", "04.tissuecut", "041.cellcut", "02.count")

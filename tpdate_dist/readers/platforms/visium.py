@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import listing
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.readers.checks import warn
-from tpdate_dist.readers.delimited import Delimited
 from tpdate_dist.readers.platforms.cell_tables import Counts, read_parquet
 from tpdate_dist.readers.platforms.feature_matrix import read_feature_matrix
 from tpdate_dist.readers.platforms.folder import Folder, read_json
 from tpdate_dist.readers.source import MICROMETRE, Source, Unit
-from tpdate_dist.readers.stores import listing, reading
-from tpdate_dist.readers.tables import read_fields
+from tpdate_dist.readers.stores import reading
+from tpdate_dist.readers.text.delimited import Delimited
+from tpdate_dist.readers.text.tables import read_fields
 from tpdate_dist.readers.unit_clues import SPOT_DIAMETER, SPOT_STEPS, grid_steps, pitch
 from tpdate_dist.store import storage
 

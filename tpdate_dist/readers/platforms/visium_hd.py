@@ -9,7 +9,7 @@ import shapely
 
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.readers.checks import note
+from tpdate_dist.interface.wording import note
 from tpdate_dist.readers.platforms import visium
 from tpdate_dist.readers.platforms.feature_matrix import read_feature_matrix
 from tpdate_dist.readers.platforms.folder import Folder, read_json

@@ -10,17 +10,17 @@ import pandas as pd
 
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Bools
-from tpdate_dist.readers.axes import find_axes
-from tpdate_dist.readers.checks import counted, note
-from tpdate_dist.readers.columns import Column, despite_r
-from tpdate_dist.readers.delimited import Delimited
-from tpdate_dist.readers.ids import Join, check_rows, join, joint, paired
-from tpdate_dist.readers.not_genes import doubtful_columns, leave_out, names_a_fact
-from tpdate_dist.readers.numerals import mostly_numerals
 from tpdate_dist.readers.source import Source, gene_columns, in_memory
-from tpdate_dist.readers.stores import listing, reading
-from tpdate_dist.readers.tables import Counts, Fields, find_counts, read_fields
+from tpdate_dist.readers.stores import reading
+from tpdate_dist.readers.text.axes import find_axes
+from tpdate_dist.readers.text.columns import Column, despite_r
+from tpdate_dist.readers.text.delimited import Delimited
+from tpdate_dist.readers.text.ids import Join, check_rows, join, joint, paired
+from tpdate_dist.readers.text.not_genes import doubtful_columns, leave_out, names_a_fact
+from tpdate_dist.readers.text.numerals import mostly_numerals
+from tpdate_dist.readers.text.tables import Counts, Fields, find_counts, read_fields
 from tpdate_dist.store import storage
 
 _SIBLINGS = ("_coor", "_coord", "_coords", "_coordinates", "_positions", "_spatial")

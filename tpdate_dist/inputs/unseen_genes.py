@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.data.gene_names import named_differently
-from tpdate_dist.readers.checks import counted, note
+from tpdate_dist.inputs.genes import named_differently
+from tpdate_dist.interface.wording import counted, note
 from tpdate_dist.readers.matrices import PaddedMatrix
 from tpdate_dist.readers.source import Source, Values
 

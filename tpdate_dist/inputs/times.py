@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 
 from tpdate_dist.interface.errors import InputError, Option
-from tpdate_dist.readers.stores import listing
+from tpdate_dist.interface.wording import listing
 
 # A comma before exactly three digits may group thousands, so it is not read as a decimal mark.
 _LABEL = re.compile(r"(\D*?)([-+]?)(\d*\.\d+|\d+,(?!\d{3}(?!\d))\d+|\d+)(\D*)")

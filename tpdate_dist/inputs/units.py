@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from tpdate_dist.data.cells import placed
-from tpdate_dist.data.source_slice import SourceSlice
-from tpdate_dist.interface.errors import Option
+from tpdate_dist.inputs.positions import placed
+from tpdate_dist.inputs.source_slice import SourceSlice
+from tpdate_dist.interface.errors import Option, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import note
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.readers.checks import note, warn
 from tpdate_dist.readers.unit_clues import lattice_unit, pitch, stated_units
 
 # Slides under one microscope get pixel sizes that differ by less than this share.

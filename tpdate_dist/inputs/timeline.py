@@ -7,15 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.data.samples import hold_out_samples, sample_names, with_samples
-from tpdate_dist.data.source_slice import SourceSlice
-from tpdate_dist.data.times import Clock, label_of, read_labels
+from tpdate_dist.inputs.samples import hold_out_samples, sample_names, with_samples
+from tpdate_dist.inputs.source_slice import SourceSlice
+from tpdate_dist.inputs.times import Clock, label_of, read_labels
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import listing, note
 from tpdate_dist.numerics.arrays import Ints
-from tpdate_dist.readers.checks import note, refuse_or_drop
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import listing
 
 _MISSING = {"", "nan", "na", "<na>", "none", "inf", "-inf"}
 MOST_SLICES = 1000
@@ -77,7 +76,7 @@ def _labels(source: Source, index: int, settings: Settings) -> tuple[Ints, dict[
     labels = {code: label_of(value) for code, value in enumerate(values)}
     labels = {code: label for code, label in labels.items() if label.casefold() not in _MISSING}
     invalid = is_cell & ~np.isin(codes, list(labels))
-    refuse_or_drop(source, slot, np.flatnonzero(invalid), settings.drop_invalid)
+    source.refuse_or_drop(slot, np.flatnonzero(invalid), settings.drop_invalid)
     return np.where(is_cell, codes, -1), labels
 
 

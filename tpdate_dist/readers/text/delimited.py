@@ -13,8 +13,7 @@ from functools import cached_property
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
-from tpdate_dist.interface.errors import InputError
-from tpdate_dist.readers.checks import warn
+from tpdate_dist.interface.errors import InputError, warn
 from tpdate_dist.store import storage
 
 _MARKS = {

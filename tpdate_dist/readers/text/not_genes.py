@@ -8,14 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, warn
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.readers.checks import counted, note, warn
-from tpdate_dist.readers.columns import ENOUGH_ROWS, Column, folded, names_ids
-from tpdate_dist.readers.ids import Join
-from tpdate_dist.readers.numerals import MISSING, is_numeral
-from tpdate_dist.readers.stores import listing
-from tpdate_dist.readers.tables import Counts, Fields
+from tpdate_dist.interface.wording import counted, listing, note
+from tpdate_dist.readers.text.columns import ENOUGH_ROWS, Column, folded, names_ids
+from tpdate_dist.readers.text.ids import Join
+from tpdate_dist.readers.text.numerals import MISSING, is_numeral
+from tpdate_dist.readers.text.tables import Counts, Fields
 
 # Columns at either end are always looked at, and so many more for each reason to doubt one.
 _ENDS, _MOST_DOUBTED = 3, 30

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.data.cells import keep_usable, read_cells
-from tpdate_dist.data.positions import Scale
-from tpdate_dist.data.recipe import Recipe, choose_recipe
-from tpdate_dist.data.samples import JoinedSlice, join, sample_names
-from tpdate_dist.data.source_slice import SourceSlice
-from tpdate_dist.data.timeline import cut
-from tpdate_dist.data.times import Clock
-from tpdate_dist.data.units import in_one_unit
-from tpdate_dist.data.values import Each, in_turn, read_values
+from tpdate_dist.inputs.positions import keep_usable, read_cells
+from tpdate_dist.inputs.recipe import Recipe, choose_recipe
+from tpdate_dist.inputs.samples import JoinedSlice, join, sample_names
+from tpdate_dist.inputs.scale import Scale
+from tpdate_dist.inputs.source_slice import SourceSlice
+from tpdate_dist.inputs.timeline import cut
+from tpdate_dist.inputs.times import Clock
+from tpdate_dist.inputs.units import in_one_unit
+from tpdate_dist.inputs.values import Each, in_turn, read_values
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.readers.detect import open_sources

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from tpdate_dist.interface.errors import InputError
-from tpdate_dist.readers.columns import Column
-from tpdate_dist.readers.delimited import Delimited, Row
-from tpdate_dist.readers.numerals import (
+from tpdate_dist.readers.text.columns import Column
+from tpdate_dist.readers.text.delimited import Delimited, Row
+from tpdate_dist.readers.text.numerals import (
     MISSING,
     Numerals,
     find_numerals,

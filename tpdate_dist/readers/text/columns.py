@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import pandas as pd
 
-from tpdate_dist.readers.numerals import MISSING, mostly_numerals
+from tpdate_dist.readers.text.numerals import MISSING, mostly_numerals
 
 # Headings of the rows' own numbers, as pandas and R write them.
 _COUNTING = {"", "index", "unnamed0", "level0", "row"}

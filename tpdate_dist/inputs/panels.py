@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tpdate_dist.data.scan import Scan
+from tpdate_dist.inputs.scan import Scan
 from tpdate_dist.numerics.arrays import Bools, Floats
 
 # A gene that should be seen in so many cells is seen in none by chance once in e²⁰ = 5e8 times.

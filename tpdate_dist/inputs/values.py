@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.data.cells import placed
-from tpdate_dist.data.gene_names import is_unnamed, name_alike, named_differently
-from tpdate_dist.data.panels import filled_with_nan, filled_with_zeros
-from tpdate_dist.data.scan import Scan, scan
-from tpdate_dist.data.source_slice import SourceSlice, by_source
-from tpdate_dist.data.unseen_genes import with_unseen_genes
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.inputs.genes import is_unnamed, name_alike, named_differently
+from tpdate_dist.inputs.panels import filled_with_nan, filled_with_zeros
+from tpdate_dist.inputs.positions import placed
+from tpdate_dist.inputs.scan import Scan, scan
+from tpdate_dist.inputs.source_slice import SourceSlice, by_source
+from tpdate_dist.inputs.unseen_genes import with_unseen_genes
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Bools
-from tpdate_dist.readers.checks import counted, note, refuse_or_drop, warn
 from tpdate_dist.readers.matrices import Chunk
-from tpdate_dist.readers.stores import listing, reading
+from tpdate_dist.readers.stores import reading
 
 _NAME_ALIKE = "Name the genes alike in every input's var_names, or in a column of var."
 # Inputs that share less of the largest one's genes than this get a warning, not a note.
@@ -54,7 +54,7 @@ def read_values(
             slices, genes = _without(filled, "without signal", slices, genes, settings, each)
     for source, own in by_source(slices):
         rows = np.concatenate([s.rows[~s.scan.finite] for s in own])
-        refuse_or_drop(source, own[0].values.slot, rows, settings.drop_invalid)
+        source.refuse_or_drop(own[0].values.slot, rows, settings.drop_invalid)
     return slices, genes
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.data.scan import Scan
+from tpdate_dist.inputs.scan import Scan
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.readers.matrices import Chunk, chunks
 from tpdate_dist.readers.source import Source, Values

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.data.positions import pull_in_strays
-from tpdate_dist.data.source_slice import SourceSlice, by_source
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.inputs.scale import pull_in_strays
+from tpdate_dist.inputs.source_slice import SourceSlice, by_source
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
-from tpdate_dist.readers.checks import counted, refuse_or_drop, warn
 from tpdate_dist.readers.source import Source
 
 _REMEDY = (
@@ -139,7 +139,7 @@ def _finite(array: Floats) -> Bools:
 
 
 def _check_finite(source: Source, slot: str, array: Floats, rows: Ints, settings: Settings) -> None:
-    refuse_or_drop(source, slot, rows[~_finite(array)[rows]], settings.drop_invalid)
+    source.refuse_or_drop(slot, rows[~_finite(array)[rows]], settings.drop_invalid)
 
 
 def _flattened(positions: Floats) -> Floats:

@@ -8,11 +8,10 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Ints
-from tpdate_dist.readers.checks import counted, note, warn
-from tpdate_dist.readers.columns import ENOUGH_ROWS, Column
-from tpdate_dist.readers.stores import listing
+from tpdate_dist.readers.text.columns import ENOUGH_ROWS, Column
 
 # An id has at most three parts, as in slide, field of view and cell, among the likeliest columns.
 _MOST_PARTS = 3

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from tpdate_dist.data.source_slice import SourceSlice
+from tpdate_dist.inputs.source_slice import SourceSlice
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings, without_credentials
-from tpdate_dist.readers.checks import refuse_or_drop
 
 # More at one time are no samples, but perhaps fields of view or cell types.
 MOST_SAMPLES = 100
@@ -88,7 +87,7 @@ def with_samples(slices: Sequence[SourceSlice], settings: Settings) -> list[Sour
     named = []
     for s in slices:
         names = sample_names(s, key)
-        refuse_or_drop(s.source, f"obs[{key!r}]", s.rows[pd.isna(names)], settings.drop_invalid)
+        s.source.refuse_or_drop(f"obs[{key!r}]", s.rows[pd.isna(names)], settings.drop_invalid)
         if (count := len(pd.unique(names))) > MOST_SAMPLES:
             raise InputError(
                 f"{s.source.name}: obs[{key!r}] has {count:,} values at time {s.label}, and at "

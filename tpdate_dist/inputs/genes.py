@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.readers.checks import counted, note
-from tpdate_dist.readers.numerals import is_numeral
+from tpdate_dist.interface.wording import counted, note
 from tpdate_dist.readers.source import Source, Values
+from tpdate_dist.readers.text.numerals import is_numeral
 
 # The var columns that name a gene, such as gene_ids, feature_name, Symbol or Accession.
 _NAMING = re.compile(r"symbol|name|ensembl|entrez|accession|hgnc|mgi|ids?$|^genes?$|^features?$")

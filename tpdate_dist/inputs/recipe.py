@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.data.scan import disagree, disagree_in_one_input, kind_of, level_ratio, moments
-from tpdate_dist.data.source_slice import SourceSlice, by_source
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.inputs.scan import disagree, disagree_in_one_input, kind_of, level_ratio, moments
+from tpdate_dist.inputs.source_slice import SourceSlice, by_source
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.readers.checks import counted, note, warn
-from tpdate_dist.readers.stores import listing
 
 _TREATMENT = {
     "counts": "counts, to be normalised and logged",

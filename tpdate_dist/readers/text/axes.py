@@ -3,11 +3,10 @@
 import re
 from collections.abc import Collection, Sequence
 
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.readers.checks import counted, note, warn
-from tpdate_dist.readers.columns import Column
-from tpdate_dist.readers.stores import listing
+from tpdate_dist.interface.wording import counted, listing, note
+from tpdate_dist.readers.text.columns import Column
 
 _AXES = [
     *([pattern.format(axis) for axis in "xyz"] for pattern in ("{}", "center_{}", "{}_centroid")),

@@ -9,7 +9,7 @@ import numpy as np
 
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.readers.delimited import Row
+from tpdate_dist.readers.text.delimited import Row
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SPACES = " '’\u00a0\u202f"
