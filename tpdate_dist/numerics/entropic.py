@@ -1,12 +1,15 @@
-"""Entropic optimal transport between a few hundred groups of cells.
+"""Sinkhorn's iteration for small problems, such as between a few hundred groups of cells.
 
 POT's plain Sinkhorn loses the mass of a far-off group to underflow, and its stabilised one is 3 to
-6 times slower than this. Importing POT, which imports torch, outlasts aligning two slices.
+6 times slower than this. Importing POT, which imports torch, takes longer than aligning two slices.
+Plans between whole slices need shards and Newton steps, and are solved in `coupling/sinkhorn/`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from tpdate_dist.numerics.arrays import Floats
 
@@ -37,9 +40,20 @@ def sinkhorn(
 ) -> SoftPlan:
     """Minimise ⟨C, γ⟩ + ε KL(γ | a ⊗ b) + ρ KL(γ1 | a) over plans with column sums b.
 
-    An infinite ρ holds the row sums to a. `start` is the g of a similar problem. The loop ends
-    when a sweep moves less than `tolerance` of the mass, or after `sweeps`.
+    Parameters
+    ----------
+    cost : array of shape (n, m)
+        C.
+    a, b : arrays of shape (n,) and (m,)
+        Positive masses, each with a sum of 1.
+    epsilon, rho
+        ε and ρ, in the units of C. An infinite ρ holds the row sums to a.
+    start : array of shape (m,), optional
+        The g of a similar problem.
+    sweeps, tolerance
+        As for `scalings`.
     """
+    # The potentials take up each row's and column's largest exponent, so that none underflows.
     g = np.zeros(len(b)) if start is None else start
     exponent = (g - cost) / epsilon
     row_peak = exponent.max(axis=1)
@@ -51,15 +65,37 @@ def sinkhorn(
 
     power = 1 / (1 + epsilon / rho)
     wanted = a * np.exp(np.maximum((f.min() - f) / (rho + epsilon), LOWEST_EXPONENT))
-    u, v = a, b
-    for sweep in range(1, sweeps + 1):
-        reach = kernel @ v
-        previous, u = u, wanted / reach**power
-        # The total is known, and converges slowest of all when it is left to the sweeps.
-        u /= u @ reach
-        v = b / (u @ kernel)
-        if sweep % SWEEPS_BETWEEN_CHECKS == 0 and np.abs(u - previous) @ reach < tolerance:
-            break
+
+    def row_scaling(reach: Floats) -> Floats:
+        u = wanted / reach**power
+        # The total mass is known to be 1, and the sweeps alone would be slow to find it.
+        return u / (u @ reach)
+
+    u, v = scalings(kernel, b, row_scaling, b, sweeps, tolerance)
     kernel *= u[:, None]
     kernel *= v
     return SoftPlan(kernel, f + epsilon * np.log(u / a), g + epsilon * np.log(v / b))
+
+
+def scalings(
+    kernel: Floats | csr_array,
+    b: Floats,
+    row_scaling: Callable[[Floats], Floats],
+    v: Floats,
+    sweeps: int,
+    tolerance: float = 0,
+) -> tuple[Floats, Floats]:
+    """u (n,) and v (m,) such that the plan diag(u) K diag(v) has the column sums b (m,).
+
+    A sweep sets u = row_scaling(K v), and then v = b / Kᵀu, starting from the given v. So
+    `row_scaling` says what is asked of the rows: a / K v gives them the sums a. The loop ends
+    when a sweep moves less mass than `tolerance`, or after `sweeps`.
+    """
+    u: Floats = np.zeros(kernel.shape[0])
+    for sweep in range(1, sweeps + 1):
+        reach = kernel @ v
+        previous, u = u, row_scaling(reach)
+        v = b / (u @ kernel)
+        if sweep % SWEEPS_BETWEEN_CHECKS == 0 and np.abs(u - previous) @ reach < tolerance:
+            break
+    return u, v

@@ -7,8 +7,9 @@ from tpdate_dist.coupling.edges import structure
 from tpdate_dist.numerics import compiled
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-# An entry is dropped below this part of the wanted accuracy, which leaves room for many in a row.
-# However rough the solve, the kernel must still hold after the scalings of `dual`.
+# An entry is left out if it is below min(accuracy, _ROUGHEST) / _DROPPED_PARTS of its row's
+# largest, so that many such entries together still weigh less than the accuracy. _ROUGHEST keeps
+# enough entries for the kernel to stay valid when the sweeps scale its columns.
 _DROPPED_PARTS, _ROUGHEST = 20, 1e-4
 _Csr = tuple[Ints, Ints, Floats]
 
@@ -18,6 +19,15 @@ class Kernel:
 
     Most entries are so far below their row's largest that they cannot matter to marginals
     wanted to `accuracy`, and are left out.
+
+    Parameters
+    ----------
+    edges : sparse array of shape (rows, m)
+        The cost c_ij of each edge of this shard's rows.
+    row_mass : array of shape (rows,)
+        Their masses a.
+    accuracy
+        The L1 error of the marginals that the solve aims at.
     """
 
     def __init__(self, edges: csr_array, row_mass: Floats, accuracy: float) -> None:
@@ -31,19 +41,25 @@ class Kernel:
         )
 
     def rebuild(self, g: Floats, epsilon: float) -> Floats:
-        """Set K. Return the plan's column sums, and after them Σ_i a_i softmin_j(c_ij − g_j)."""
+        """Set K for the potentials g of shape (m,), and return m + 1 sums over this shard's rows.
+
+        They are the plan's column sums, and last Σ_i a_i softmin_j(c_ij − g_j).
+        """
         sums = np.zeros(len(g) + 1)
         _rebuild(self._edges, self._a, g, epsilon, self._cutoff, self._entries, sums)
         return sums
 
     def sweep(self, v: Floats) -> Floats:
-        """Column sums of the plan after scaling columns by v and rows back onto their mass."""
+        """The column sums if columns were scaled by v (m,), and rows then back to their mass."""
         sums = np.zeros(len(v))
         _sweep(*self._entries, self._a, v, sums)
         return sums * v
 
     def absorb(self, v: Floats) -> Floats:
-        """Scale K so. Return rows of the column sums and of the diagonal of `curvature`."""
+        """Make the scaling of `sweep` part of K.
+
+        The result has shape (2, m): the column sums, and the diagonal of the `curvature` matrix.
+        """
         sums = np.zeros((2, len(v)))
         _absorb(*self._entries, self._a, v, sums)
         return sums
@@ -55,7 +71,11 @@ class Kernel:
         return change
 
     def links(self, labels: Ints, count: int) -> Floats:
-        """Σ_i a_i K_ip K_iq for each two of `count` sets of columns p ≠ q, and 0 for p = q."""
+        """How strongly the rows tie groups of columns together, of shape (count, count).
+
+        `labels` (m,) gives each column's group. With K_ip for the sum of row i over group p, the
+        link between two groups is Σ_i a_i K_ip K_iq. The diagonal is 0.
+        """
         links = np.zeros((count, count))
         _links(
             *self._entries, self._a, labels, links, np.zeros(count), np.zeros(count + 1, np.uint32)
@@ -64,6 +84,7 @@ class Kernel:
         return links
 
     def plan(self) -> csr_array:
+        """diag(a) K, of shape (rows, m)."""
         starts, cols, values = self._entries
         count = int(starts[-1])
         mass = values[:count] * np.repeat(self._a, np.diff(starts).astype(np.int64))
@@ -84,6 +105,7 @@ def _rebuild(
         for e in range(edge_starts[i], edge_starts[i + 1]):
             exponent = (g[edge_cols[e]] - costs[e] - top) / epsilon
             cols[count], values[count] = edge_cols[e], exponent
+            # A negligible entry is overwritten by the next, which is faster than a branch.
             count += np.uint64(exponent > cutoff)
         starts[i + 1] = count
         total = 0.0
@@ -145,6 +167,7 @@ def _links(
     shares: Floats,
     met: Ints,
 ) -> None:
+    """`shares` is room for one row's sum over each group, and `met` for the groups that it has."""
     for i in range(len(a)):
         count = 0
         for e in range(starts[i], starts[i + 1]):

@@ -2,7 +2,7 @@
 
 Scaling by the diagonal removes local errors. But mass that must cross the tissue, or pass between
 cell types, would advance by one edge an iteration. So each iteration also solves exactly for one
-shift of each aggregate of like columns: the coarse correction of aggregation multigrid.
+shift of each aggregate of similar columns: the coarse correction of aggregation multigrid.
 """
 
 import numpy as np
@@ -12,9 +12,12 @@ from tpdate_dist.coupling.sinkhorn.gibbs import Kernel
 from tpdate_dist.numerics import compiled
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
-# An inexact Newton step will do, as the next corrects it: the residual's share left, and a limit.
+# A rough direction will do, since the next step corrects it. The iterations end when this share of
+# the residual is left, or after so many.
 _FORCING, _MAX_ITERATIONS = 0.1, 60
-_LEAST_RIDGE = 1e-6  # Of a column's mass. The curvature is singular: a constant in g is free.
+# The least ridge, as a share of a column's mass. Adding a constant to g changes nothing, so the
+# curvature alone is singular.
+_LEAST_RIDGE = 1e-6
 
 
 def newton_direction(
@@ -30,6 +33,25 @@ def newton_direction(
 
     A ridge of `damping` times each column's misfit keeps a step below about 1 / damping, even
     for a group of cells that no edge in use joins to the rest.
+
+    Parameters
+    ----------
+    kernel, group
+        This shard's rows of K, and the shards, which all make this call together.
+    shortfall : array of shape (m,)
+        The mass that each column lacks, which is the gradient of the semi-dual.
+    diagonal : array of shape (m,)
+        The diagonal of the curvature, from `Kernel.absorb`.
+    free : array of shape (m,)
+        Which columns may move. The others are held by their bounds.
+    damping
+        The Levenberg-Marquardt factor.
+    aggregates : array of shape (m,)
+        A group number for each column, which similar cells share.
+
+    Returns
+    -------
+    x of shape (m,): the step of the potentials, in units of ε.
     """
     ridge = (damping * np.abs(shortfall) + _LEAST_RIDGE / len(free)).astype(np.float32)
     inverse = (free / (diagonal + ridge)).astype(np.float32)
@@ -37,6 +59,7 @@ def newton_direction(
     count = int(aggregates.max()) + 1
     labels = np.where(free, aggregates, count).astype(np.uint32)
     links = group.all_reduce(kernel.links(labels, count + 1))
+    # Between aggregates, the curvature is the graph Laplacian of their links.
     coarse = np.diag(links.sum(axis=1))[:-1, :-1] - links[:-1, :-1]
     coarse = np.pad(np.linalg.inv(coarse + np.diag(np.bincount(aggregates, ridge))), (0, 1))
 
@@ -48,7 +71,7 @@ def newton_direction(
         energy = _turn(search, residual, inverse, labels, coarse @ sums, energy)
         change = group.all_reduce(kernel.curvature(search))
         left = _advance(x, residual, search, change, ridge, labels, sums, energy)
-        # Unlike processors round differently, yet all shards must stop at once and step alike.
+        # Processors may round differently. Taking the maximum keeps all shards in agreement.
         if group.all_reduce(np.array([left - goal]), "max")[0] <= 0:
             break
     return group.all_reduce(x, "max").astype(np.float64)

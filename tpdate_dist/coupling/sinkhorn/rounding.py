@@ -11,8 +11,17 @@ from tpdate_dist.numerics.arrays import Floats, Ints
 def round_plan(plan: csr_array, rows: Ints, row_mass: Floats, group: ProcessGroup) -> csr_array:
     """Shrink the rows and columns that have too much, then pair up what the others lack.
 
-    `plan` holds this shard's `rows` of a plan whose marginals should be `row_mass` and uniform.
-    The mass that moves is at most the L1 error (Altschuler, Weed and Rigollet, 2017).
+    The mass that moves is at most the L1 error of the marginals (Altschuler, Weed and Rigollet,
+    2017). They spread what is lacking over all pairs. The north-west corner keeps the plan sparse.
+
+    Parameters
+    ----------
+    plan : sparse array of shape (len(rows), m)
+        This shard's `rows` of the plan, whose column sums should be 1 / m.
+    row_mass : array of shape (n,)
+        The wanted row sums of the whole plan.
+    group
+        The shards, which all make this call together.
     """
     b = 1 / plan.shape[1]
     own = row_mass[rows]
@@ -26,7 +35,7 @@ def round_plan(plan: csr_array, rows: Ints, row_mass: Floats, group: ProcessGrou
 
 
 def north_west_corner(supply: Floats, demand: Floats) -> csr_array:
-    """The north-west corner plan: each entry uses up a row's supply or a column's demand."""
+    """A plan (n, m) in which each entry uses up a row's `supply` or a column's `demand`."""
     row_ends, col_ends = np.cumsum(supply), np.cumsum(demand)
     ends = np.sort(np.concatenate([[0.0], row_ends, col_ends]), kind="stable")
     ends = ends[ends <= min(row_ends[-1], col_ends[-1])]
