@@ -118,6 +118,8 @@ CHANGES = [
     Change("axis", "depth"),
     Change("growth", True),
     Change("total_mass", {0: 1, 2: 5}, {"growth": True}),
+    Change("growth_key", "size", {"growth": True}),
+    Change("allowed_transitions", {0: [0]}, {"growth": True, "label_key": "type"}),
     Change("tolerance", 0.2),
     Change("neighbours", 5),
     Change("rounds", 50),
@@ -153,6 +155,7 @@ def adata():
         "time": time,
         "day": time**2,
         "type": kind.astype(str),
+        "size": 1 + kind,
         "u": there[:, 0],
         "v": there[:, 1],
     }

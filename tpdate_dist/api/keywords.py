@@ -10,6 +10,8 @@ from inspect import Parameter, cleandoc, formatannotation, signature
 from os import PathLike
 from typing import Any, Literal, TypedDict, TypeVar
 
+from pandas import DataFrame
+
 from tpdate_dist.interface.errors import spelled
 from tpdate_dist.interface.settings import Settings, Time
 
@@ -37,6 +39,7 @@ class Options(TypedDict, total=False):
     drop_invalid: bool
     keep_zero_genes: bool
     label_key: str | Iterable[str]
+    growth_key: str | None
     n_genes: int
     n_pcs: int
     scale: Literal["unit", "none"]
@@ -52,6 +55,7 @@ class Options(TypedDict, total=False):
     axis: Literal["time", "depth"]
     growth: bool
     total_mass: Mapping[Any, float] | None
+    allowed_transitions: Mapping[Any, Any] | DataFrame | None
     tolerance: float
     neighbours: int | None
     rounds: int | None

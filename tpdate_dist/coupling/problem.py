@@ -36,7 +36,8 @@ class Problem:
 
     `source` (n, d) and `target` (m, d) hold the cells' states. Each slice's mass is uniform
     unless `source_mass` (n,) gives the source's, up to a factor. `features` are the columns in
-    which the paper's solver seeks neighbours.
+    which the paper's solver seeks neighbours. `constant` is a part of the kinetic cost that every
+    plan of interest pays. It is left out of Q, so that gaps are a share of the rest.
     """
 
     source: Floats
@@ -44,6 +45,7 @@ class Problem:
     lagrangian: Lagrangian
     source_mass: Floats | None = None
     features: slice = field(default_factory=lambda: slice(None))
+    constant: float = 0.0
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -23,15 +23,19 @@ NEIGHBOURS = 20  # cells whose mean step is a cell's expected step
 ROUNDS = 4  # of matching, then moving each cell by its expected step
 EPSILON = 0.3  # as a share of the median cost of a cell's best parent
 SWEEPS = 300
+LEAST_ODDS = 0.01  # of a cell that the prior expects not to divide, against the likeliest cell
 # Keeps the kernel and the scalings finite where a cell has no plausible partner.
 LOWEST_EXPONENT, LEAST_MASS = -100.0, 1e-60
 
 
-def count_descendants(source: Floats, target: Floats, positions: slice) -> Floats | None:
+def count_descendants(
+    source: Floats, target: Floats, positions: slice, prior: Floats | None = None
+) -> Floats | None:
     """The expected number of each source cell's descendants, or None for separate samples.
 
     The numbers are the row sums of the entropic plan that gives each later cell one parent, and
-    each earlier cell at least one descendant, or at most one if the later slice is smaller.
+    each earlier cell at least one descendant, or at most one if the later slice is smaller. A
+    `prior` (n,), of mean 1, weighs the cells' odds of having the further descendants.
     """
     n, m = len(source), len(target)
     if min(n, m) <= NEIGHBOURS or all(_is_lattice(s[:, positions]) for s in (source, target)):
@@ -50,19 +54,21 @@ def count_descendants(source: Floats, target: Floats, positions: slice) -> Float
         return None
 
     bounds = (1, np.inf) if m >= n else (0, 1)
+    odds = np.ones(n) if prior is None else prior * m / n - bounds[0]
+    odds = np.maximum(odds / max(odds.max(), LEAST_MASS), LEAST_ODDS)
     # A cell is left out of its own expected step, which would otherwise confirm any first guess.
     around = KDTree(start).query(start, np.arange(2, NEIGHBOURS + 2))[1]
-    plan = _match(parents, misses, changes, n, bounds)
+    plan = _match(parents, misses, changes, odds, bounds)
     for _ in range(ROUNDS - 1):
         mass = plan.sum(axis=1)[:, None]
         steps = (plan @ end - mass * start)[around].sum(axis=1)
         expected = start + steps / np.maximum(mass[around].sum(axis=1), 1)
-        plan = _match(*candidates(expected), n, bounds)
+        plan = _match(*candidates(expected), odds, bounds)
     return np.clip(plan.sum(axis=1), *bounds)
 
 
 def _match(
-    parents: Ints, misses: Floats, changes: Floats, n: int, bounds: tuple[float, float]
+    parents: Ints, misses: Floats, changes: Floats, prior: Floats, bounds: tuple[float, float]
 ) -> csr_array:
     """Sinkhorn on the candidates (m, k): a plan (n, m) with columns of 1 and rows within bounds.
 
@@ -71,10 +77,10 @@ def _match(
     cost = misses + np.median(misses[:, 0]) * changes
     best = cost.min(axis=1, keepdims=True)
     epsilon = max(EPSILON * np.median(best), LEAST_MASS)
-    odds = np.exp(np.maximum((best - cost) / epsilon, LOWEST_EXPONENT))
+    odds = prior[parents] * np.exp(np.maximum((best - cost) / epsilon, LOWEST_EXPONENT))
     children = np.arange(len(cost)).repeat(CANDIDATES)
-    kernel = csr_array((odds.ravel(), (parents.ravel(), children)), shape=(n, len(cost)))
-    u = np.ones(n)
+    kernel = csr_array((odds.ravel(), (parents.ravel(), children)), shape=(len(prior), len(cost)))
+    u = np.ones(len(prior))
     for _ in range(SWEEPS):
         reach = np.maximum(kernel @ (1 / (u @ kernel)), LEAST_MASS)
         u = np.clip(np.clip(reach, *bounds) / reach, LEAST_MASS, None)

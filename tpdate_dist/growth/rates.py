@@ -33,7 +33,13 @@ CHUNK = 8192
 
 
 def estimate_growth(
-    source: Floats, target: Floats, column_weights: Floats, positions: slice, *, seed: int = 0
+    source: Floats,
+    target: Floats,
+    column_weights: Floats,
+    positions: slice,
+    *,
+    prior: Floats | None = None,
+    seed: int = 0,
 ) -> Floats:
     """The relative growth of each of the `source` states, shape (n,), positive and of mean 1.
 
@@ -42,6 +48,7 @@ def estimate_growth(
 
     `column_weights` weigh the other columns against each other. The `positions` always weigh as
     much as all of those, so that a plan which trusts position more still sees which types grow.
+    A `prior` (n,) is each cell's expected growth, up to a factor. The slices correct it.
     """
     weights = np.array(column_weights, dtype=np.float64)
     if weights.shape != source.shape[1:] or not np.all(weights >= 0):
@@ -53,14 +60,16 @@ def estimate_growth(
     scale = np.sqrt(weights).astype(np.float32)
     source, target = source * scale, target * scale
 
-    rates = count_descendants(source, target, positions)
+    prior = np.ones(len(source)) if prior is None else prior / (prior.mean() or 1)
+    prior = np.maximum(prior, LOWEST_RATE)
+    rates = count_descendants(source, target, positions, prior)
     if rates is None:
-        rates = _beyond_noise(source, target, seed)
+        rates = prior * _beyond_noise(source, prior, target, seed)
     rates = np.maximum(rates / rates.mean(), LOWEST_RATE)
     return rates / rates.mean()
 
 
-def _beyond_noise(source: Floats, target: Floats, seed: int) -> Floats:
+def _beyond_noise(source: Floats, mass: Floats, target: Floats, seed: int) -> Floats:
     """The ratio of densities, drawn towards 1 as far as sampling explains its variance.
 
     Sampling's part comes from dealing the cells to the two slices at random, so that none grows.
@@ -68,7 +77,9 @@ def _beyond_noise(source: Floats, target: Floats, seed: int) -> Floats:
     repeats = np.clip(REPEATED_CELLS // (len(source) + len(target)), 1, MOST_REPEATS)
 
     def ratio(earlier: Floats, later: Floats) -> Floats:
-        return np.mean([_density_ratio(earlier, later, seed + k) for k in range(repeats)], axis=0)
+        own = mass[draw(len(mass), len(earlier), seed)]
+        ratios = [_density_ratio(earlier, own, later, seed + k) for k in range(repeats)]
+        return np.mean(ratios, axis=0)
 
     rates = ratio(source, target)
     source, target = (cells[draw(len(cells), MOST_CELLS, seed)] for cells in (source, target))
@@ -79,7 +90,7 @@ def _beyond_noise(source: Floats, target: Floats, seed: int) -> Floats:
     return 1 + signal * (rates - 1)
 
 
-def _density_ratio(source_states: Floats, target_states: Floats, seed: int) -> Floats:
+def _density_ratio(source_states: Floats, mass: Floats, target_states: Floats, seed: int) -> Floats:
     """Growth of mean 1, from unbalanced transport between groups of similar cells.
 
     For groups with masses a and b, at squared distances C, it solves
@@ -92,8 +103,8 @@ def _density_ratio(source_states: Floats, target_states: Floats, seed: int) -> F
     """
     count = min(len(source_states), len(target_states)) // CELLS_IN_GROUP
     count = int(np.clip(count, 1, MOST_GROUPS))
-    source, a, origin = _groups(source_states, count, seed)
-    target, b, _ = _groups(target_states, count, seed)
+    source, a, origin = _groups(source_states, mass, count, seed)
+    target, b, _ = _groups(target_states, np.ones(len(target_states)), count, seed)
     variance = (a @ np.square(source).sum(axis=1) + b @ np.square(target).sum(axis=1)) / 2
     if len(a) == 1 or variance == 0:
         return np.ones(len(source_states))
@@ -114,16 +125,17 @@ def _density_ratio(source_states: Floats, target_states: Floats, seed: int) -> F
         cells = (source_states[first : first + CHUNK] - origin) / unit
         nearness = softmax(np.log(a) - squared_distances(cells, source) / SMOOTHING, axis=1)
         rates[first : first + CHUNK] = nearness @ (grown / a)
-    return rates / rates.mean()
+    return rates / np.average(rates, weights=mass)
 
 
-def _groups(states: Floats, count: int, seed: int) -> tuple[Floats, Floats, Floats]:
+def _groups(states: Floats, mass: Floats, count: int, seed: int) -> tuple[Floats, Floats, Floats]:
     """The groups' centres about the slice's mean, their masses, and that mean."""
-    cells = states[draw(len(states), MOST_CELLS, seed)].astype(float)
-    origin = cells.mean(axis=0)
+    rows = draw(len(states), MOST_CELLS, seed)
+    cells, mass = states[rows].astype(float), mass[rows] / mass[rows].sum()
+    origin = mass @ cells
     cells -= origin
     members = k_means(cells, count, seed)
-    return group_means(cells, members), np.bincount(members) / len(members), origin
+    return group_means(cells, members), np.bincount(members, mass), origin
 
 
 def _stretch(source: Floats, a: Floats, target: Floats, b: Floats) -> Floats:

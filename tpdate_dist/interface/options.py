@@ -159,6 +159,31 @@ def _mapping(read: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
     return read_all
 
 
+def _label(value: Any) -> str:
+    """As the labels of a column are read: the cluster 3.0 is '3'."""
+    if not isinstance(value, str | Real):
+        raise ValueError(value)
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _transitions(value: Any) -> dict[str, list[str]] | None:
+    """From a DataFrame of truth values, a mapping, or texts such as 'stem=stem,neuron'."""
+    rows: Iterable[tuple[Any, Any]]
+    if hasattr(value, "iterrows"):
+        rows = value.iterrows()
+    elif isinstance(value, Mapping):
+        rows = value.items()
+    else:
+        texts = (str.split(item, "=", 1) for item in as_list(value))
+        rows = ((name, filter(None, map(str.strip, fates.split(",")))) for name, fates in texts)
+    table: dict[str, set[str]] = {}
+    for name, fates in rows:
+        if hasattr(fates, "items"):
+            fates = [fate for fate, entry in fates.items() if (False, True).index(entry)]
+        table.setdefault(_label(name), set()).update(map(_label, as_list(fates)))
+    return {name: sorted(table[name]) for name in sorted(table)} or None
+
+
 def _pairs(example: dict[str, Any]) -> str:
     return f"pairs such as {Option('', example)}"
 
@@ -179,6 +204,13 @@ WEIGHT_MAP = Kind(
     _mapping(_weights),
     _pairs({"protein": [2, 0]}) + " with η above 0 and λ of 0 or more",
     "NAME=ETA,LAM",
+    many=True,
+)
+TRANSITIONS = Kind(
+    _transitions,
+    _pairs({"stem": ["stem", "neuron"]}) + ", or a table of true and false with a row for each "
+    "earlier label and a column for each later one",
+    "LABEL=LABEL,LABEL",
     many=True,
 )
 LAGRANGIAN = Kind(_lagrangian, "a Lagrangian, or its name as module:attribute", "MODULE:NAME")

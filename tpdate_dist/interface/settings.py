@@ -16,7 +16,7 @@ QOT_METHODS = ("tpdate", "qot-straight")
 FLOWS = ("pair", "interaction")
 STEPS, PAPER_STEPS, BATCH_SIZE = 1000, 3000, 256
 # At their defaults these are left out of fingerprints, which adding them must not have changed.
-_ADDED_LATER = ("axis", "sample_key", "overlap", "deform")
+_ADDED_LATER = ("axis", "sample_key", "overlap", "deform", "growth_key", "allowed_transitions")
 
 Time = float | str
 
@@ -74,6 +74,12 @@ class Settings:
     )
     label_key: tuple[str, ...] = option(
         (), kinds.TEXTS, "prepare", "obs columns to carry to predicted cells"
+    )
+    growth_key: str | None = option(
+        None,
+        kinds.TEXT,
+        "prepare",
+        f"obs column of each cell's expected growth factor, a prior for {Option('growth', True)}",
     )
     n_genes: int = option(1500, kinds.COUNT, "prepare", "number of variable genes")
     n_pcs: int = option(50, kinds.COUNT, "prepare", "number of principal components")
@@ -135,6 +141,12 @@ class Settings:
     growth: bool = option(False, kinds.FLAG, "couple", "let mass grow and die")
     total_mass: Mapping[str, float] | None = option(
         None, kinds.NUMBER_MAP, "predict", "each slice's total mass (default: its number of cells)"
+    )
+    allowed_transitions: Mapping[str, list[str]] | None = option(
+        None,
+        kinds.TRANSITIONS,
+        "couple",
+        "all that each label may become, itself included; a label without a list is free",
     )
     tolerance: float = option(
         0.005, kinds.POSITIVE, "couple", "largest relative gap of a plan above its lower bound"
@@ -208,6 +220,16 @@ class Settings:
         if self.total_mass and min(self.total_mass.values()) <= 0:
             raise InputError(
                 f"{Option('total_mass')} has a value of 0 or less. Give positive masses."
+            )
+        if self.allowed_transitions and not self.label_key:
+            raise InputError(
+                f"{Option('allowed_transitions')} speaks of labels. Name their obs column with "
+                f"{Option('label_key')}."
+            )
+        if self.allowed_transitions and self.preset == "paper":
+            raise InputError(
+                "The paper's solver has fixed edges, which may admit no plan that obeys "
+                f"{Option('allowed_transitions')}. Drop that, or {Option('preset', 'paper')}."
             )
         if self.address and self.engine == "local":
             raise InputError(

@@ -18,6 +18,7 @@ from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.pipeline.memory import check_memory
+from tpdate_dist.pipeline.priors import check_priors
 from tpdate_dist.readers.matrices import StoredMatrix
 from tpdate_dist.store import storage
 from tpdate_dist.units import Unit
@@ -31,6 +32,7 @@ def check_inputs(data: Any, settings: Settings) -> Inputs:
         choose(settings.method, {"spatial": (1, 0)}, {"spatial": slice(0, 2)}, settings.lagrangian)
     inputs = open_inputs(data, settings, partial(_scan, data, settings))
     _check_named_slices(inputs, settings)
+    check_priors(inputs, settings)
     check_memory(inputs, settings)
     return inputs
 

@@ -5,17 +5,13 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.execution import planner
-from tpdate_dist.execution.coupling.solve import PairJob, couple_pair
-from tpdate_dist.growth.rates import estimate_growth
+from tpdate_dist.execution.coupling.solve import PairJob
 from tpdate_dist.interface.errors import warn
 from tpdate_dist.interface.progress import Update
 from tpdate_dist.interface.settings import QOT_METHODS, Settings
-from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.bending import takes_bend_out, without_bend
 from tpdate_dist.pipeline.participants import Participants
@@ -159,12 +155,10 @@ def _solve(
     """All of one pair: its growth, its plan, and last the record that marks it as done."""
     cells = Participants.of(settings, slices, aligned, job.pair)
     if settings.growth:
-        mass = _growth(settings, weights, slices, aligned, job.pair, cells)
+        mass = cells.growth(settings, weights, slices, job)
         storage.write_array(growth_url(stage, job.pair), mass)
         job = replace(job, source_mass=mass)
-    narrowed = cells.narrowed(without_bend(job, slices, settings.seed) if bent else job)
-    record = couple_pair(narrowed).to_json()
-    cells.widen(narrowed, job.out)
+    record = cells.couple(without_bend(job, slices, settings.seed) if bent else job).to_json()
     storage.write_json(_record_url(stage, job.pair), record)
     return record
 
@@ -182,24 +176,3 @@ def _solver_options(settings: Settings) -> SolverOptions:
         paper=settings.preset == "paper" and settings.method in QOT_METHODS,
         seed=settings.seed,
     )
-
-
-def _growth(
-    settings: Settings,
-    weights: lagrangian.Weights,
-    slices: Slices,
-    aligned: Stage,
-    pair: int,
-    cells: Participants,
-) -> Floats:
-    """A cell that takes no part in the plan has 1."""
-    source, target = (storage.read_array(states_url(aligned, k)) for k in (pair, pair + 1))
-    column_weights = np.empty(source.shape[1])
-    for name, columns in slices.modalities.items():
-        column_weights[columns] = weights[name][0]
-    positions = slices.modalities["spatial"]
-    growth = np.ones(len(source))
-    growth[cells.rows] = estimate_growth(
-        source[cells.rows], target[cells.cols], column_weights, positions, seed=settings.seed
-    )
-    return growth

@@ -1,8 +1,10 @@
 """Stage 1: the inputs become slices of features and scaled positions."""
 
 from tpdate_dist.data.prepare import prepare as write_slices
+from tpdate_dist.data.slices import Slices
 from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.pipeline import priors
 from tpdate_dist.pipeline.bending import BENDS
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.store import storage
@@ -24,6 +26,8 @@ def prepare(place: Workplace, settings: Settings, inputs: Inputs) -> Stage:
     options = {k: v for k, v in settings.of_stage("prepare").items() if k not in _RESOLVED}
     # The modalities' weights matter only from the coupling on.
     options["modalities"] = [name for name in settings.modalities or () if name != "features"]
+    if growth := priors.expected_growth(inputs, settings):
+        options["growth_key"] = priors.digest(growth)
     layout = [(piece.time, piece.label, piece.held_out) for piece in inputs.slices]
     stage = Stage.find(place.root, "prepare", fingerprint(inputs.fingerprint, layout, options))
     if stage.finished:
@@ -33,4 +37,5 @@ def prepare(place: Workplace, settings: Settings, inputs: Inputs) -> Stage:
         storage.remove(stage.path())
         url = stage.path("slices")
         write_slices(inputs, settings, url, engine.run, shown.progress, engine.workers)
+        priors.keep_expected_growth(Slices(url), growth)
     return place.finish(stage, {"inputs": inputs.describe(), BENDS: True})

@@ -15,13 +15,13 @@ from tpdate_dist.data.slices import Slice
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.pipeline.priors import UNLABELLED
 from tpdate_dist.prediction.columns import label_column
 from tpdate_dist.prediction.moment import locate, measured_index
 from tpdate_dist.prediction.motion import followed_states
 from tpdate_dist.runs.run import Run
 from tpdate_dist.runs.samples import cell_weights
 
-UNLABELLED = "(no label)"
 MOST_TYPES = 5000
 _TYPES_AT_ONCE = 32
 

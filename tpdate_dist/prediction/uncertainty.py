@@ -28,8 +28,9 @@ def _along_plan(run: Run, pair: int) -> tuple[Floats, Floats, Floats]:
 
     Where only one of them has tissue, the value is the largest of any place that both have.
     """
-    masks, both = run.shared(pair), (run.states(pair), run.states(pair + 1))
-    plan = run.plan(pair)[masks[0]][:, masks[1]]
+    plan, both = run.plan(pair), (run.states(pair), run.states(pair + 1))
+    masks = plan.sum(axis=1) > 0, plan.sum(axis=0) > 0
+    plan = plan[masks[0]][:, masks[1]]
     states = [cells[mask] for cells, mask in zip(both, masks, strict=True)]
     (x, y), (s, h) = (
         [cells[:, run.slices.modalities[name]] for cells in states]

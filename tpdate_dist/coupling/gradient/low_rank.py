@@ -125,7 +125,7 @@ def factor(
     checked = checked[atoms.rows[checked].argsort()]
     direct = 2 * problem.interaction(atoms.rows[checked], atoms.cols[checked], atoms)
     objective = problem.kinetic(atoms.rows, atoms.cols) @ atoms.weights + direct.mean() / 2
-    allowed = tolerance * problem.gap_scale(objective) / _ERROR_PARTS
+    allowed = tolerance * problem.gap_scale(objective - problem.constant) / _ERROR_PARTS
 
     factors = [_Factors(2 * table) for table in tables]
 
@@ -151,7 +151,7 @@ def factor(
     excess = float(_on_pairs(problem, source, target, atoms.rows, atoms.cols) @ atoms.weights) / 2
     needed = (sum(2 * table.std() for table in tables) / allowed) ** 2
     count = int(np.clip(needed, _CHECKED_ATOMS, grid.atoms))
-    return Gradient(source, target, excess, error(left_out), count)
+    return Gradient(source, target, excess + problem.constant, error(left_out), count)
 
 
 def regret(problem: Problem, grid: Grid, atoms: Atoms, tolerance: float) -> float:

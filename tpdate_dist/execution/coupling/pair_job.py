@@ -28,6 +28,7 @@ class PairJob:
     source_mass: Floats | None = None
     pair: int = 0
     trial: str = ""
+    constant: float = 0.0
 
     @property
     def checkpoint(self) -> str:
@@ -35,7 +36,9 @@ class PairJob:
 
     def problem(self) -> Problem:
         states = storage.read_array(self.source), storage.read_array(self.target)
-        return Problem(*states, self.lagrangian, self.source_mass, self.feature_columns)
+        return Problem(
+            *states, self.lagrangian, self.source_mass, self.feature_columns, self.constant
+        )
 
     def save(self, start: WarmStart) -> None:
         storage.write_bytes(self.checkpoint, start.to_bytes())
