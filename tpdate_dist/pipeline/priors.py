@@ -16,9 +16,9 @@ from tpdate_dist.execution.coupling.solve import PairJob, couple_pair
 from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.errors import InputError, Option, TpdateError, did_you_mean, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import listing
 from tpdate_dist.lagrangians import Kinetic, Separated
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
-from tpdate_dist.readers.stores import listing
 from tpdate_dist.store import plans, storage
 
 UNLABELLED = "(no label)"
