@@ -8,6 +8,7 @@ from tests.sections import bent, error, part, posed, section
 from tpdate_dist.alignment.pair import Method, NothingShared
 from tpdate_dist.alignment.series import align_slices
 from tpdate_dist.datasets.simulate import simulate
+from tpdate_dist.interface.errors import spelled
 
 FIRST, SECOND, THIRD = (section(seed) for seed in range(3))
 LEFT, RIGHT = part(FIRST, lambda x, y: x < 0.7), part(SECOND, lambda x, y: x > 0.3)
@@ -59,7 +60,7 @@ def test_nothing_is_invented_for_undisturbed_sections():
 def test_a_crop_is_noticed_but_growth_is_not_taken_for_one(mode):
     found = aligned(LEFT, RIGHT, RIGHT[1], Method(mode))[1]
     assert kinds(found) == [(1, "partial")]
-    assert "--overlap partial" in found.doubts[0][1].text
+    assert "--overlap partial" in spelled(found.doubts[0][1].text)
     grown = aligned(FIRST, SECOND, 1.5 * SECOND[1], Method(mode))[1]
     assert grown.doubts == []
     assert grown.links[0].size == pytest.approx(1.5, rel=0.05)

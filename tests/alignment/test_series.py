@@ -8,7 +8,7 @@ from tpdate_dist.alignment.arc import put_back
 from tpdate_dist.alignment.pair import Method
 from tpdate_dist.alignment.rigid import Rigid, degrees
 from tpdate_dist.datasets.simulate import rotation, tissue
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, spelled
 
 MIRROR = np.array([-1, 1])
 
@@ -95,7 +95,7 @@ def test_keep_notes_frames_that_look_meaningless(still, move, kind):
     features, positions = still
     alignment = align_slices(features[:2], [positions[0], move(positions[1])], "keep")
     assert kinds(alignment) == [(1, kind)]
-    assert "--align" in alignment.doubts[0][1].text
+    assert "--align" in spelled(alignment.doubts[0][1].text)
 
 
 def test_keep_notes_a_turn_that_is_taken_back(still):
@@ -148,7 +148,7 @@ def test_a_symmetric_tissue_is_reported_as_a_near_tie():
     positions = np.random.default_rng(0).normal(size=(2, 800, 2))
     alignment = align_slices(list(positions[:, :, 1:]), list(positions), "mirror")
     assert kinds(alignment) == [(1, "near_tie")]
-    assert "--flip" in alignment.doubts[0][1].text
+    assert "--flip" in spelled(alignment.doubts[0][1].text)
 
 
 @pytest.fixture(scope="module")

@@ -15,6 +15,7 @@ from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.result import assemble
 from tpdate_dist.coupling.sinkhorn import dual
 from tpdate_dist.coupling.solve import Solver, couple
+from tpdate_dist.interface.errors import spelled
 from tpdate_dist.lagrangians import Fusion, GromovWasserstein
 
 
@@ -189,7 +190,7 @@ def test_an_unfinished_solve_says_what_to_change(fused):
     assert_marginals(plan, problem)
     assert not convergence.converged
     assert convergence.gap > 0.005
-    assert "--rounds" in convergence.advice
+    assert "--rounds" in spelled(convergence.advice)
 
 
 def test_paper_solver_is_optimal_on_the_papers_edges(fused, ends):
@@ -217,7 +218,7 @@ def test_a_gap_from_too_rough_a_gradient_is_not_called_converged():
     _, convergence = couple(Problem(source, target, GromovWasserstein(1.0)), SolverOptions(1e-4))
     assert convergence.gradient_error > 20e-4
     assert not convergence.converged
-    assert "--tolerance" in convergence.advice
+    assert "--tolerance" in spelled(convergence.advice)
 
 
 def test_a_plan_between_like_grids_is_proved_though_the_gradient_errs():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import Command, InputError, Option
 from tpdate_dist.store import checksums, storage, upgrade
 
 _LITTER = re.compile(r"\.lock|\.DS_Store|\w+\.json\.\w+\.partial")
@@ -37,7 +37,7 @@ class Manifest:
     def read(self, root: str) -> dict[str, Any]:
         if not self.exists(root):
             raise InputError(
-                f"{root} has no {self.file}. Give the folder that tpdate {self.command} wrote."
+                f"{root} has no {self.file}. Give the folder that {Command(self.command)} wrote."
             )
         url, entries = storage.join(root, self.file), self._entries(root)
         if entries is None:
