@@ -3,7 +3,7 @@ import json
 import pytest
 
 from tpdate_dist.cli import main
-from tpdate_dist.execution import machine
+from tpdate_dist.numerics import machine
 
 
 @pytest.fixture(scope="module")

@@ -25,7 +25,7 @@ start_ray() {
     local megabytes=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * SLURM_CPUS_ON_NODE))}
     local bytes=$((megabytes << 20))
     if ((!bytes)); then
-        bytes=$(python -c 'from tpdate_dist.execution import machine; print(machine.total_memory())')
+        bytes=$(python -c 'from tpdate_dist.numerics import machine; print(machine.total_memory())')
     fi
     # The workers get 80%, and the object store 10%, up to 8 GiB. Ray and the driver need the rest.
     local store=$((bytes / 10 < 8 << 30 ? bytes / 10 : 8 << 30))

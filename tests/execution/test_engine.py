@@ -8,10 +8,10 @@ import pytest
 import torch
 
 from tests.execution.running import call_each
-from tpdate_dist.execution import machine
 from tpdate_dist.execution.engine import MOST_WORKERS, Engine, choose_engine, open_engine
 from tpdate_dist.interface.errors import InputError, TpdateError, TpdateWarning
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics import machine
 
 
 @pytest.fixture(params=["local", "ray"])

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from tpdate_dist.execution import machine
+from tpdate_dist.numerics import machine
 
 GB = 10**9
 UNLIMITED = 9223372036854771712
@@ -108,7 +108,7 @@ def test_a_container_of_version_1_sees_only_its_part_of_the_tree(seen):
 def test_a_real_process_that_is_pinned_to_one_core_has_one():
     code = """
 import os, psutil
-from tpdate_dist.execution import machine
+from tpdate_dist.numerics import machine
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 print(machine.cores(), machine.free_memory(), machine.total_memory())
 """

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import tpdate_dist as tpd
 from tests.same import assert_same
-from tpdate_dist.execution import machine
+from tpdate_dist.numerics import machine
 
 JOBS = Path(__file__).parents[2] / "jobs"
 QUICK = {"engine": "local", "workers": 1, "steps": 10, "tracking_uri": "none", "align": "none"}

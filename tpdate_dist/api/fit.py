@@ -72,4 +72,4 @@ def load(path: str | os.PathLike[str]) -> Model:
     --------
     >>> model = tpd.load("run")
     """
-    return Model(Run.load(storage.absolute(path)))
+    return Model(Run.load(path))

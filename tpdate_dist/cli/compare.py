@@ -7,44 +7,38 @@ run again resumes, and further methods or seeds add to what is there.
 import argparse
 import math
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tpdate_dist.cli import flags
+from tpdate_dist.cli.flags import Own
 from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
+from tpdate_dist.interface import options as kinds
 from tpdate_dist.interface.settings import METHODS
 
-if TYPE_CHECKING:
-    import pandas as pd
+OPTIONS = {
+    "methods": Own(kinds.choices(*METHODS), "the first is judged against the rest (default: all)"),
+    "seeds": Own(kinds.COUNT, "how many, counting up from --seed (default: 5)"),
+    "metrics": Own(kinds.TEXTS, "scores (default: all)"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="file, folder or URL of slices")
+    flags.add_inputs(parser)
     parser.add_argument("--out", metavar="DIR", help="folder for the fits (default: temporary)")
-    parser.add_argument(
-        "--methods",
-        nargs="+",
-        default=METHODS,
-        metavar="METHOD",
-        help=f"the first is judged against the rest (default: {' '.join(METHODS)})",
-    )
-    parser.add_argument(
-        "--seeds", default=5, metavar="N", help="how many, counting up from --seed (default: 5)"
-    )
-    parser.add_argument("--metrics", nargs="+", metavar="NAME", help="scores (default: all)")
-    flags.add_json(parser)
+    flags.add_own(parser, OPTIONS)
     flags.add_settings(parser, skip=["method", "flow", "self_driven"])
 
 
 def run(args: argparse.Namespace) -> None:
+    options = flags.given_own(args, OPTIONS) | flags.given_options(args)
+    run_with(args.inputs, args.out, options, args.json)
+
+
+def run_with(data: Any, out: str | None, options: dict[str, Any], as_json: bool) -> None:
     from tpdate_dist.api.compare import compare
 
-    design = {name: getattr(args, name) for name in ("out", "methods", "seeds", "metrics")}
     with chatter_to_stderr():
-        table = compare(args.inputs, **design, **flags.given_options(args))
-    print_result(table, args.json)
-
-
-def print_result(table: "pd.DataFrame", as_json: bool) -> None:
+        table = compare(data, out=out, **options)
     rows = table.to_dict("records")
     if as_json:
         print_json({"summary": rows, "scores": table.attrs["scores"]})

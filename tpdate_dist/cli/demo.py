@@ -57,10 +57,9 @@ def run(args: argparse.Namespace) -> None:
     from tpdate_dist.execution.engine import keeping_ray
     from tpdate_dist.pipeline.fit import fit
     from tpdate_dist.report.write import write_report
-    from tpdate_dist.store import storage
 
     with chatter_to_stderr(), keeping_ray():
-        fitted = fit(simulate(kind, cells=args.cells), storage.absolute(args.out), settings)
+        fitted = fit(simulate(kind, cells=args.cells), args.out, settings)
         scored = evaluate(fitted, settings)
         report = write_report(fitted.root, settings=settings)
     if not args.json:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
-from tpdate_dist.interface.settings import Settings
 
 if TYPE_CHECKING:
     from tpdate_dist.evaluation.evaluate import Evaluation
@@ -14,24 +13,21 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="run folder of a fit with --hold-out")
     parser.add_argument(
         "--tracking-uri", metavar="URI", help="MLflow store, or 'none' (default: the fit's)"
     )
-    flags.add_json(parser)
-    flags.add_settings(parser, only=flags.RUNNING)
+    flags.add_run(parser, "run folder of a fit with --hold-out")
 
 
 def run(args: argparse.Namespace) -> None:
-    settings = Settings(**flags.given_options(args))
+    from tpdate_dist.tracking.tracker import loading_recorder
 
-    from tpdate_dist.evaluation.evaluate import evaluate
-    from tpdate_dist.runs.run import Run
-    from tpdate_dist.store import storage
+    settings = flags.settings(args)
+    with chatter_to_stderr(), loading_recorder(settings.tracking_uri):
+        from tpdate_dist.evaluation.evaluate import evaluate
+        from tpdate_dist.runs.run import Run
 
-    fitted = Run.load(storage.absolute(args.run))
-    with chatter_to_stderr():
-        found = evaluate(fitted, settings)
+        found = evaluate(fitted := Run.load(args.run), settings)
     print_scores(fitted, found, args.json)
 
 

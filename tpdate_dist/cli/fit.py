@@ -4,12 +4,12 @@ The same command run again resumes, and changed options redo only the stages tha
 """
 
 import argparse
+import os
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
-from tpdate_dist.interface.settings import Settings
 
 if TYPE_CHECKING:
     from tpdate_dist.runs.run import Run
@@ -19,20 +19,19 @@ _RAN = ("engine", "units", "width", "cpus", "nodes")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="file, folder or URL of slices")
+    flags.add_inputs(parser)
     parser.add_argument("--out", required=True, metavar="RUN", help="run folder, a path or URL")
-    flags.add_json(parser)
     flags.add_settings(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    settings = Settings(**flags.given_options(args))
+    from tpdate_dist.tracking.tracker import loading_recorder
 
-    from tpdate_dist.pipeline.fit import fit
-    from tpdate_dist.store import storage
+    settings, new = flags.settings(args), not os.path.exists(args.out)
+    with chatter_to_stderr(), loading_recorder(settings.tracking_uri, new_folder=new):
+        from tpdate_dist.pipeline.fit import fit
 
-    with chatter_to_stderr():
-        fitted = fit(args.inputs, storage.absolute(args.out), settings)
+        fitted = fit(args.inputs, args.out, settings)
     (print_json if args.json else print_summary)(summarise(fitted))
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
-from tpdate_dist.interface.settings import Settings
 
 _TREATMENT = {
     "counts": "counts, to be normalised, logged and reduced to {} principal components",
@@ -16,16 +15,16 @@ _TREATMENT = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="file, folder or URL of slices")
-    flags.add_json(parser)
+    flags.add_inputs(parser)
     flags.add_settings(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    settings = Settings(**flags.given_options(args))
+    settings = flags.settings(args)
 
-    from tpdate_dist.execution import engine, machine, planner
+    from tpdate_dist.execution import engine, planner
     from tpdate_dist.inputs.open import open_inputs
+    from tpdate_dist.numerics import machine
     from tpdate_dist.pipeline.memory import forecast, memory_here
 
     with chatter_to_stderr():

@@ -11,11 +11,12 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
+from tpdate_dist.cli import compare, predict, report, volume
 from tpdate_dist.cli.job_yaml import Entry, guess
 from tpdate_dist.interface import options as kinds
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.options import Kind
-from tpdate_dist.interface.settings import METHODS, Settings
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.tuning.options import SweepOptions
 
 _SQLITE = "sqlite:///"
@@ -31,21 +32,10 @@ def _kinds_of(options: type) -> dict[str, Kind]:
 ARGUMENTS: dict[str, dict[str, Kind]] = {
     "fit": {},
     "sweep": _kinds_of(SweepOptions),
-    "compare": {"methods": kinds.choices(*METHODS), "seeds": kinds.COUNT, "metrics": kinds.TEXTS},
+    "compare": {name: own.kind for name, own in compare.OPTIONS.items()},
 }
-_CONTENTS = {"counts": kinds.FLAG, "genes": kinds.FLAG, "label_key": kinds.TEXTS}
-_CONTENTS |= {"texture": kinds.FLAG, "out": kinds.TEXT}
-_SOURCE = kinds.choice("both", "earlier", "later")
-# What a fit's job can make afterwards, each with its command's options and those that it must have.
-PRODUCTS: dict[str, tuple[dict[str, Kind], tuple[str, ...]]] = {
-    "predict": (
-        {"time": kinds.TIMES, "from": _SOURCE, "source": _SOURCE, "velocity": kinds.FLAG}
-        | _CONTENTS,
-        ("time", "out"),
-    ),
-    "volume": ({"step": kinds.POSITIVE, "depth_scale": kinds.NUMBER} | _CONTENTS, ("step", "out")),
-    "report": ({"genes": kinds.TEXTS, "out": kinds.TEXT}, ()),
-}
+# The commands whose results a fit's job can make afterwards, with the same options.
+PRODUCTS = {"predict": predict, "volume": volume, "report": report}
 _COMMAND = kinds.choice(*ARGUMENTS)
 
 
@@ -181,17 +171,20 @@ def _read(entry: Entry, kind: Kind) -> Any:
 
 def _product(entry: Entry) -> dict[str, dict[str, Any]]:
     """Its options under its name. One that needs none may be just `true`, and any `false`."""
-    (valid, required), options = PRODUCTS[entry.key], {}
+    declared, options = PRODUCTS[entry.key].OPTIONS, {}
     if entry.is_mapping:
+        names = {name: name for name in declared} | (
+            {"from": "source"} if "source" in declared else {}
+        )
         for key, own in entry.entries().items():
-            own.check_key(valid)
-            if (value := own.read(valid[key])) is not None:
-                options["source" if key == "from" else key] = value
+            own.check_key(names)
+            if (value := own.read(declared[names[key]].kind)) is not None:
+                options[names[key]] = value
     elif (value := entry.value(guess)) is False:
         return {}
     elif value not in (True, None):
         raise entry.refusal(f"{entry.key} is {value!r}. Give its options, such as {{out: FILE}}.")
-    if missing := [key for key in required if key not in options]:
+    if missing := [key for key, own in declared.items() if own.required and key not in options]:
         raise entry.refusal(f"{entry.key} lacks {' and '.join(missing)}. Add that below it.")
     endings = (".html", ".htm") if entry.key == "report" else (".h5ad", ".zarr")
     if not options.get("out", endings[0]).lower().endswith(endings):

@@ -4,46 +4,48 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
+from tpdate_dist.cli.flags import Own
 from tpdate_dist.cli.output import chatter_to_stderr, print_json
-from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface import options as kinds
 
 if TYPE_CHECKING:
     from tpdate_dist.prediction.sections import Sections
+    from tpdate_dist.runs.run import Run
+
+OPTIONS = {
+    "time": Own(kinds.TIMES, "numbers or labels", required=True),
+    "source": Own(
+        kinds.choice("both", "earlier", "later"),
+        "the neighbouring slice whose cells are carried (default: both)",
+        flag="--from",
+    ),
+    **flags.CONTENTS,
+    "velocity": Own(kinds.FLAG, "add each cell's velocities"),
+    "out": flags.ANNDATA_OUT,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="run folder")
-    parser.add_argument(
-        "--time", required=True, nargs="+", action="extend", metavar="T", help="numbers or labels"
-    )
-    parser.add_argument(
-        "--from",
-        dest="source",
-        choices=["both", "earlier", "later"],
-        default="both",
-        help="the neighbouring slice whose cells are carried (default: both)",
-    )
-    flags.add_contents(parser)
-    parser.add_argument("--velocity", action="store_true", help="add each cell's velocities")
-    parser.add_argument("--out", required=True, metavar="FILE", help="ending in .h5ad or .zarr")
-    flags.add_json(parser)
-    flags.add_settings(parser, only=flags.RUNNING)
+    flags.add_own(parser, OPTIONS)
+    flags.add_run(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    settings = Settings(**flags.given_options(args))
+    settings, options = flags.settings(args), flags.given_own(args, OPTIONS)
 
+    from tpdate_dist.runs.run import Run
+
+    wanted = sections(Run.load(args.run), **options)
+    with chatter_to_stderr():
+        found = summarise(wanted, wanted.write(settings))
+    (print_json if args.json else print_summary)(found)
+
+
+def sections(fitted: "Run", time: Any, out: str, source: str = "both", **held: Any) -> "Sections":
     from tpdate_dist.prediction.predict import Contents
     from tpdate_dist.prediction.sections import Sections
-    from tpdate_dist.runs.run import Run
-    from tpdate_dist.store import storage
 
-    fitted = Run.load(storage.absolute(args.run))
-    contents = Contents(args.counts, args.genes, args.velocity, args.label_key, args.texture)
-    sections = Sections.checked("predict", fitted, args.time, contents, args.out, args.source)
-    with chatter_to_stderr():
-        found = summarise(sections, sections.write(settings))
-    (print_json if args.json else print_summary)(found)
+    return Sections.checked("predict", fitted, time, Contents(**held), out, source)
 
 
 def summarise(sections: "Sections", cells: int) -> dict[str, Any]:

@@ -6,19 +6,15 @@ report. The same command run again resumes.
 
 import argparse
 import logging
-from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tpdate_dist.cli import flags
-from tpdate_dist.cli.output import chatter_to_stderr, print_json
+from tpdate_dist.cli import compare, flags, sweep
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import Settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-
     parser.set_defaults(dialect="job")
     add_job(parser)
     flags.add_json(parser)
@@ -51,56 +47,14 @@ def run(args: argparse.Namespace) -> None:
     else:
         data = list(job.inputs)
     options = dict(job.options) | flags.given_options(args)
-    commands: dict[str, Any] = {"sweep": _sweep, "compare": _compare}
-    command = commands.get(job.command, partial(_fit, job.products))
     if job.options.get("quiet"):
         # `main` puts the level back.
         logging.getLogger("tpdate_dist").setLevel(logging.WARNING)
     with modules_beside(args.job, job):
-        command(data, job.out, options, args.json)
+        if job.command == "fit":
+            from tpdate_dist.cli.job_fit import fit_and_make
 
-
-def _fit(
-    wanted: Mapping[str, Mapping[str, Any]],
-    data: Any,
-    out: str,
-    options: dict[str, Any],
-    as_json: bool,
-) -> None:
-    from tpdate_dist.cli import fit as fit_command
-    from tpdate_dist.cli.job_products import make_products, print_products
-    from tpdate_dist.execution.engine import keeping_ray
-    from tpdate_dist.pipeline.fit import fit
-    from tpdate_dist.store import storage
-
-    settings = Settings(**options)
-    with keeping_ray():
-        with chatter_to_stderr():
-            fitted = fit(data, storage.absolute(out), settings)
-        summary = fit_command.summarise(fitted)
-        if not as_json:
-            fit_command.print_summary(summary)
-        with chatter_to_stderr():
-            scored, made = make_products(fitted, settings, wanted)
-    if as_json:
-        print_json(summary | {"scores": scored.scores if scored else []} | made)
-    else:
-        print_products(fitted, scored, made)
-
-
-def _sweep(data: Any, out: str, options: dict[str, Any], as_json: bool) -> None:
-    from tpdate_dist.api.sweep import sweep
-    from tpdate_dist.cli.sweep import print_result
-
-    with chatter_to_stderr():
-        result = sweep(data, out=out, **options)
-    print_result(result, as_json)
-
-
-def _compare(data: Any, out: str, options: dict[str, Any], as_json: bool) -> None:
-    from tpdate_dist.api.compare import compare
-    from tpdate_dist.cli.compare import print_result
-
-    with chatter_to_stderr():
-        table = compare(data, out=out, **options)
-    print_result(table, as_json)
+            fit_and_make(data, job.out, Settings(**options), job.products, args.json)
+        else:
+            command = sweep if job.command == "sweep" else compare
+            command.run_with(data, job.out, options, args.json)

@@ -6,37 +6,32 @@ time with one CPU each. The same command run again resumes.
 
 import argparse
 import sys
-from typing import TYPE_CHECKING
+from typing import Any
 
 from tpdate_dist.cli import flags
 from tpdate_dist.cli.output import chatter_to_stderr, print_json, print_table
 from tpdate_dist.tuning.options import SweepOptions
 
-if TYPE_CHECKING:
-    from tpdate_dist.api.sweep import Sweep
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="file, folder or URL of slices")
+    flags.add_inputs(parser)
     parser.add_argument("--out", required=True, metavar="DIR", help="sweep folder, a path or URL")
-    flags.add_json(parser)
     flags.add_settings(parser, of=SweepOptions)
     flags.add_settings(parser, skip=["eta", "lam", "lagrangian"])
 
 
 def run(args: argparse.Namespace) -> None:
-    from tpdate_dist.api.sweep import sweep
-
     options = flags.given_options(args) | flags.given_options(args, of=SweepOptions)
-    with chatter_to_stderr():
-        found = sweep(args.inputs, out=args.out, **options)
-    print_result(found, args.json)
+    run_with(args.inputs, args.out, options, args.json)
 
 
-def print_result(sweep: "Sweep", as_json: bool) -> None:
+def run_with(data: Any, out: str, options: dict[str, Any], as_json: bool) -> None:
+    from tpdate_dist.api import sweep as api
     from tpdate_dist.store.storage import join
     from tpdate_dist.tuning.folder import BEST, HEATMAP, TABLE
 
+    with chatter_to_stderr():
+        sweep = api.sweep(data, out=out, **options)
     table = sweep.table.astype(object).where(sweep.table.notna(), None)
     if as_json:
         print_json(

@@ -32,11 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from tpdate_dist.prediction.lineage import transitions
     from tpdate_dist.runs.run import Run
-    from tpdate_dist.store import storage
 
     if (args.start is None) != (args.end is None):
         raise InputError("--from and --to name the two slices of a table. Give both, or neither.")
-    fitted = Run.load(storage.absolute(args.run))
+    fitted = Run.load(args.run)
     if args.start is None:
         pairs = list(pairwise(piece.time for piece in fitted.slices.fitted))
     else:

@@ -7,44 +7,48 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from tpdate_dist.cli import flags
+from tpdate_dist.cli.flags import Own
 from tpdate_dist.cli.output import chatter_to_stderr, print_json
-from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface import options as kinds
 
 if TYPE_CHECKING:
     from tpdate_dist.prediction.sections import Sections
+    from tpdate_dist.runs.run import Run
+
+OPTIONS = {
+    "step": Own(kinds.POSITIVE, "depth from one section to the next", "D", required=True),
+    "depth_scale": Own(
+        kinds.NUMBER,
+        "units of x and y in one unit of depth, such as 1000 for µm and mm (default: 1)",
+    ),
+    **flags.CONTENTS,
+    "out": flags.ANNDATA_OUT,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="run folder")
-    parser.add_argument(
-        "--step", required=True, type=float, metavar="D", help="depth from one section to the next"
-    )
-    parser.add_argument(
-        "--depth-scale",
-        type=float,
-        metavar="V",
-        help="units of x and y in one unit of depth, such as 1000 for µm and mm (default: 1)",
-    )
-    flags.add_contents(parser)
-    parser.add_argument("--out", required=True, metavar="FILE", help="ending in .zarr or .h5ad")
-    flags.add_json(parser)
-    flags.add_settings(parser, only=flags.RUNNING)
+    flags.add_own(parser, OPTIONS)
+    flags.add_run(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    settings = Settings(**flags.given_options(args))
+    settings, options = flags.settings(args), flags.given_own(args, OPTIONS)
 
+    from tpdate_dist.runs.run import Run
+
+    wanted = sections(Run.load(args.run), **options)
+    with chatter_to_stderr():
+        found = summarise(wanted, wanted.write(settings))
+    (print_json if args.json else print_summary)(found)
+
+
+def sections(
+    fitted: "Run", step: float, out: str, depth_scale: float | None = None, **held: Any
+) -> "Sections":
     from tpdate_dist.prediction.predict import Contents
     from tpdate_dist.prediction.volume import volume_sections
-    from tpdate_dist.runs.run import Run
-    from tpdate_dist.store import storage
 
-    fitted = Run.load(storage.absolute(args.run))
-    contents = Contents(args.counts, args.genes, False, args.label_key, args.texture)
-    sections = volume_sections(fitted, args.step, args.out, contents, args.depth_scale)
-    with chatter_to_stderr():
-        found = summarise(sections, sections.write(settings))
-    (print_json if args.json else print_summary)(found)
+    return volume_sections(fitted, step, out, Contents(**held), depth_scale)
 
 
 def summarise(sections: "Sections", cells: int) -> dict[str, Any]:

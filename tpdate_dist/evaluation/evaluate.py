@@ -30,7 +30,7 @@ from tpdate_dist.runs.run import Run
 from tpdate_dist.store import lock, run_folder, storage
 from tpdate_dist.store.run_folder import Stage
 from tpdate_dist.tracking import records
-from tpdate_dist.tracking.tracker import Recorder, loading_recorder, open_tracker
+from tpdate_dist.tracking.tracker import loading_recorder, open_tracker
 from tpdate_dist.units import Unit
 
 if TYPE_CHECKING:
@@ -88,8 +88,8 @@ def evaluating(
         yield Unit("evaluate", "its table", Evaluation, [scores], weight=0, kind="driver")
         return
     picture = scoring_unit(run, partial(_picture, detached(run)), scores, *cases)
-    with loading_recorder(tracking_uri or run.settings.tracking_uri) as recorder:
-        keep = partial(_keep, place, run, stage, tracking_uri, recorder)
+    with loading_recorder(tracking_uri or run.settings.tracking_uri):
+        keep = partial(_keep, place, run, stage, tracking_uri)
         yield Unit("evaluate", "its record", keep, [scores, picture], weight=0, kind="driver")
 
 
@@ -111,7 +111,6 @@ def _keep(
     run: Run,
     stage: Stage,
     tracking_uri: str | None,
-    recorder: Recorder | None,
     scores: list[Record],
     picture: bytes,
 ) -> Evaluation:
@@ -122,7 +121,7 @@ def _keep(
             storage.write_bytes(stage.path(PICTURE), picture)
             stage = place.finish(stage, {"scores": scores})
             run_folder.commit(run.root, [*current.kept(), stage])
-            _log(run, tracking_uri or _remembered_uri(run), scores, picture, recorder)
+            _log(run, tracking_uri or _remembered_uri(run), scores, picture)
     except (lock.Busy, OSError) as error:
         reason = "another command is writing to it" if isinstance(error, lock.Busy) else error
         logger.info("The scores and their picture are not kept in %s: %s.", run.root, reason)
@@ -132,14 +131,8 @@ def _keep(
     return Evaluation(scores, stage.path(PICTURE))
 
 
-def _log(
-    run: Run,
-    uri: str | None,
-    scores: list[Record],
-    picture: bytes,
-    recorder: Recorder | None = None,
-) -> None:
-    with open_tracker(uri, run.root, recorder) as tracker:
+def _log(run: Run, uri: str | None, scores: list[Record], picture: bytes) -> None:
+    with open_tracker(uri, run.root) as tracker:
         tracked = records.start(tracker, run.settings, run.aligned, run.id)
         # These two matter when the store was out of reach during the fit.
         records.log_coupling(tracked, run.coupled)

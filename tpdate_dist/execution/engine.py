@@ -11,19 +11,19 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from tpdate_dist.execution import machine
 from tpdate_dist.execution.executor import Ran, Threads, Workers, execute
 from tpdate_dist.execution.planner import Room
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.progress import Progress, ignore
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics import machine, threads
 from tpdate_dist.units import Unit
 
 LARGE_SLICE = 50_000
 # Up to so many cores, threads keep them busy, and Ray's processes would only add to the memory.
 FEW_CORES = 4
 CPU_COUNT = machine.cores()
-DEFAULT_WORKERS = min(CPU_COUNT, 8)
+DEFAULT_WORKERS = threads.DEFAULT
 MOST_WORKERS = 4 * max(os.cpu_count() or 1, 8)  # More are taken for a slip, or for a cluster's.
 
 # A process has one connection to Ray, which lasts until the last of its users has left.

@@ -1,21 +1,23 @@
 """How many threads the running piece of work may use, and keeping libraries within that."""
 
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from tpdate_dist.numerics import machine
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_CORES = min(os.cpu_count() or 1, 8)
-_allowed: ContextVar[int] = ContextVar("threads", default=_CORES)
+DEFAULT = min(machine.cores(), 8)
+_allowed: ContextVar[int] = ContextVar("threads", default=DEFAULT)
 _lock, _blas_limit, _holders = threading.Lock(), ExitStack(), 0
 
 
@@ -71,4 +73,10 @@ def openmp(threads: int) -> Any:
 
 
 def _limit(kind: str, threads: int) -> Any:
-    return ThreadpoolController().select(user_api=kind).limit(limits=threads)
+    return _libraries(len(sys.modules)).select(user_api=kind).limit(limits=threads)
+
+
+@lru_cache(1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries takes milliseconds, so it is repeated only after an import."""
+    return ThreadpoolController()

@@ -1,5 +1,6 @@
 """The stages in order, from the inputs to a committed run folder."""
 
+import os
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from typing import Any
@@ -16,15 +17,16 @@ from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors, open_workplace
 from tpdate_dist.runs.run import Run
-from tpdate_dist.store import lock, run_folder
+from tpdate_dist.store import lock, run_folder, storage
 from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import RUN
 from tpdate_dist.tracking import records
 from tpdate_dist.tracking.tracker import open_tracker
 
 
-def fit(data: Any, root: str, settings: Settings) -> Run:
-    """Do whichever stages `root` lacks, and make them its model."""
+def fit(data: Any, out: str | os.PathLike[str], settings: Settings) -> Run:
+    """Do whichever stages the folder `out` lacks, and make them its model."""
+    root = storage.absolute(out)
     with explaining_write_errors(root), keeping_ray(), ExitStack() as stack:
         RUN.check_destination(root)
         if settings.self_driven is not None:

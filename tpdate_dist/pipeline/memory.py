@@ -7,7 +7,7 @@ import psutil
 
 from tpdate_dist.alignment.series import in_sequence
 from tpdate_dist.data.chunk_units import batches, chunk_memory
-from tpdate_dist.execution import machine, planner
+from tpdate_dist.execution import planner
 from tpdate_dist.execution.engine import (
     CPU_COUNT,
     DEFAULT_WORKERS,
@@ -17,6 +17,7 @@ from tpdate_dist.execution.engine import (
 from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.numerics import machine
 from tpdate_dist.pipeline.aligning import alignment_memory
 from tpdate_dist.pipeline.couple import pair_size
 from tpdate_dist.pipeline.train import network_memory, train_options

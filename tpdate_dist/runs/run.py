@@ -1,5 +1,6 @@
 """A finished fit: its settings and its stages."""
 
+import os
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
@@ -52,8 +53,8 @@ class Run:
     archived: Stage | None = None
 
     @classmethod
-    def load(cls, root: str) -> Self:
-        manifest = RUN.read(root)
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        manifest = RUN.read(root := storage.absolute(path))
         prepared, aligned, coupled, trained = (
             run_folder.read_stage(root, manifest, name) for name in STAGES[:4]
         )

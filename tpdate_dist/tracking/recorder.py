@@ -10,13 +10,14 @@ import json
 import os
 import queue
 import re
+import shutil
 import sqlite3
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, chdir, closing, suppress
 from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -26,6 +27,8 @@ from typing import Any
 import filelock
 
 EXPERIMENT = "tpdate"
+# MLflow imports these if it finds them, for models and data sets. Its client works without them.
+_UNNEEDED = ("numpy", "pandas", "pyarrow", "scipy")
 
 
 class Unusable(Exception):
@@ -38,12 +41,26 @@ class Recorder:
     def __init__(self, stack: ExitStack) -> None:
         self.stack = stack
         self.open: dict[str, str] = {}
+        self.blank = b""
 
-    def load(self) -> None:
-        """The slow part of connecting, which can be done before it is known where to."""
+    def load(self, scratch: str | None = None) -> None:
+        """The slow part of connecting, which can be done before it is known where to.
+
+        Given a `scratch` folder, it also makes the blank database that a new run folder will get.
+        """
+        hidden = [name for name in _UNNEEDED if name not in sys.modules]
+        sys.modules.update(dict.fromkeys(hidden))  # None there makes an import fail.
         import_module("mlflow")
+        for name in hidden:
+            del sys.modules[name]
+        if scratch:
+            os.mkdir(scratch, 0o700)
+            with chdir(scratch):
+                self.blank = _create(Path(scratch, "blank.db")).read_bytes()
+            shutil.rmtree(scratch)
 
     def connect(self, uri: str | None, folder: str) -> None:
+        self.load()
         from mlflow import MlflowClient
 
         artifacts = None
@@ -79,7 +96,7 @@ class Recorder:
         self.stack.enter_context(filelock.FileLock(folder / ".lock", timeout=60))
         # A relative name needs no escaping, whatever characters the folder's path has.
         os.chdir(folder)
-        _create(Path("mlflow.db"))
+        _create(Path("mlflow.db"), self.blank)
         point_artifacts_at(folder)
         return "sqlite:///mlflow.db"
 
@@ -146,21 +163,25 @@ class Recorder:
         )
 
 
-def _create(database: Path) -> None:
+def _create(database: Path, blank: bytes = b"") -> Path:
     """All at once, because MLflow cannot open a database whose creation was interrupted."""
     from mlflow import MlflowClient
 
     if database.exists():
         check_schema(database)
-        return
+        return database
     database.parent.mkdir(parents=True, exist_ok=True)
     draft = database.with_name(f"{database.name}.{os.getpid()}.partial")
     try:
-        MlflowClient(f"sqlite:///{draft}").search_experiments()
+        if blank:
+            draft.write_bytes(blank)
+        else:
+            MlflowClient(f"sqlite:///{draft}").search_experiments()
         if not database.exists():
             os.replace(draft, database)
     finally:
         draft.unlink(missing_ok=True)
+    return database
 
 
 def check_schema(database: Path) -> None:
@@ -222,7 +243,7 @@ def _complaint(error: Exception) -> Sequence[str]:
 
 
 def main() -> int:
-    gc.set_threshold(50_000)  # Or a fifth of MLflow's import goes to collecting.
+    gc.set_threshold(200_000)  # By default, a fifth of MLflow's import goes to collecting garbage.
     messages: queue.Queue[tuple[str, dict[str, Any]]] = queue.Queue()
     threading.Thread(target=_listen, args=[messages], daemon=True).start()
     with ExitStack() as stack:
@@ -242,5 +263,5 @@ def main() -> int:
 
 if __name__ == "__main__":
     status = main()
-    gc.freeze()  # Spares the collection at exit, for which the driver would wait.
-    sys.exit(status)
+    sys.stdout.flush()
+    os._exit(status)  # All is written, and the driver would wait for Python to clean up.

@@ -7,9 +7,11 @@ MLflow's global settings out of the user's process, and ends open runs even if t
 import base64
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -33,6 +35,8 @@ _SECONDS_TO_ABORT = 15
 
 Metric = tuple[str, float, int]
 Recorder = subprocess.Popen[str]
+
+_loading: list[Recorder] = []
 
 
 class Tracker:
@@ -113,21 +117,30 @@ class TrackedRun:
 
 
 @contextmanager
-def loading_recorder(uri: str | None) -> Iterator[Recorder | None]:
-    """A recorder for a later `open_tracker`, which meanwhile imports MLflow and writes nothing."""
-    if uri == "none":
-        yield None
+def loading_recorder(uri: str | None, *, new_folder: bool = False) -> Iterator[None]:
+    """Start the recorder of a later `open_tracker`. Until then it writes to no store.
+
+    It imports MLflow, and for a `new_folder` makes a database, which together take two seconds. A
+    command does this first of all, since its own imports leave every other core idle.
+    """
+    if uri == "none" or _loading:
+        yield
         return
-    with _start_recorder() as recorder:
-        try:
-            Tracker(recorder).send("load")
-            yield recorder
-        finally:
+    _loading.append(recorder := _start_recorder())
+    scratch = os.path.join(tempfile.gettempdir(), f"tpdate-mlflow-{uuid.uuid4().hex}")
+    try:
+        Tracker(recorder).send("load", scratch=scratch if new_folder and not uri else None)
+        yield
+    finally:
+        with suppress(ValueError):  # It is no longer in the list if a tracker has taken it.
+            _loading.remove(recorder)
             recorder.kill()
+            recorder.communicate()
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 @contextmanager
-def open_tracker(uri: str | None, root: str, recorder: Recorder | None = None) -> Iterator[Tracker]:
+def open_tracker(uri: str | None, root: str) -> Iterator[Tracker]:
     """Track at `uri`; nowhere if it is "none"; in SQLite under `root`/mlflow if it is None."""
     if uri == "none":
         yield Tracker()
@@ -137,7 +150,7 @@ def open_tracker(uri: str | None, root: str, recorder: Recorder | None = None) -
         where = uri or folder
         if uri is None and storage.is_remote(folder):
             folder = stack.enter_context(_local_copy(folder))
-        tracker, status = Tracker(recorder or _start_recorder(), where), "KILLED"
+        tracker, status = Tracker(_take_recorder(), where), "KILLED"
         try:
             tracker.send("connect", uri=uri, folder=folder)
             yield tracker
@@ -147,6 +160,13 @@ def open_tracker(uri: str | None, root: str, recorder: Recorder | None = None) -
             raise
         finally:
             tracker.close(status)
+
+
+def _take_recorder() -> Recorder:
+    try:
+        return _loading.pop()
+    except IndexError:
+        return _start_recorder()
 
 
 def _start_recorder() -> Recorder:
