@@ -13,8 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import CORES, WORK, record
 from benchmarks.tissues import FEATURES, POSITIONS, pair_job
-from tpdate_dist.flow.batches import Batches
-from tpdate_dist.flow.sampling import Interval
+from tpdate_dist.flow.batches import Batches, Interval
 from tpdate_dist.flow.training import TrainOptions, train
 from tpdate_dist.store import storage
 

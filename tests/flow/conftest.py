@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 import torch
 
-from tpdate_dist.flow.sampling import Interval
+from tpdate_dist.flow.batches import Interval
 from tpdate_dist.flow.training import TrainOptions, train
 from tpdate_dist.lagrangians import Kinetic
 

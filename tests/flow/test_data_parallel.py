@@ -10,9 +10,8 @@ import pytest
 import torch
 from scipy.sparse import csr_array
 
-from tpdate_dist.flow.batches import Batches
+from tpdate_dist.flow.batches import Batches, Interval
 from tpdate_dist.flow.network import Network
-from tpdate_dist.flow.sampling import Interval
 from tpdate_dist.flow.training import TrainOptions, train
 from tpdate_dist.lagrangians import Fusion
 

@@ -11,7 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from tpdate_dist.flow.field import Field, PairField
-from tpdate_dist.flow.integrate import integrate, integrate_pairs
+from tpdate_dist.flow.integrate import integrate
 from tpdate_dist.flow.mean_field import MeanField
 from tpdate_dist.flow.network import Network
 
@@ -86,13 +86,13 @@ def test_a_gpus_checkpoint_resumes_on_a_gpu_or_a_cpu(on_gpu, fit, paired):
 
 
 def test_fields_from_a_gpu_are_integrated_on_the_cpu(on_gpu):
-    field = Field.from_weights(particle := on_gpu("particle"))
-    pairs = PairField.from_weights(on_gpu("pair"))
+    field = Field(particle := on_gpu("particle"))
+    pairs = PairField(on_gpu("pair"))
     population = MeanField.from_weights(on_gpu("interaction"), particle)
     with FakeGpu():
         ends = [
             integrate(field.velocity, CLOUD, 0, 1, knots=field.knots, steps=2),
-            *integrate_pairs(pairs.velocities, CLOUD, CLOUD, 0, 1, knots=[], steps=2),
+            *np.hsplit(integrate(pairs.velocity, np.tile(CLOUD, 2), 0, 1, knots=[], steps=2), 2),
         ]
         together = population.simulate(CLOUD, 0, 1, steps=2)
     # The cloud's mean motion is in the normaliser, whatever the network has learned.

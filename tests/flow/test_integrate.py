@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tpdate_dist.flow.integrate import integrate, integrate_pairs
+from tpdate_dist.flow.integrate import integrate
+from tpdate_dist.numerics.groups import in_blocks
 
 CELLS = np.random.default_rng(0).normal(size=(25, 2))
 
@@ -22,9 +23,9 @@ def test_the_error_is_of_second_order():
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.1)
 
 
-def test_chunks_change_nothing_and_the_input_is_kept():
+def test_blocks_change_nothing_and_the_input_is_kept():
     cells = CELLS.astype(np.float32)
-    integrated = grown(cells, 1, 0.5, chunk=7)
+    integrated = in_blocks(lambda block: grown(block, 1, 0.5), cells, rows=7)
     assert_array_equal(integrated, grown(cells, 1, 0.5))
     assert_array_equal(cells, CELLS.astype(np.float32))
     assert integrated.dtype == np.float32
@@ -53,6 +54,8 @@ def test_the_right_side_of_a_jump_is_used(t_from, t_to, expected):
 
 
 def test_pairs_that_attract_close_in_on_their_barycentre():
-    x, y = integrate_pairs(lambda x, y, time: (y - x, x - y), CELLS, CELLS[::-1], 0, 0.5, knots=())
+    pairs = np.hstack([CELLS, CELLS[::-1]])
+    reached = integrate(lambda both, time: np.roll(both, 2, axis=1) - both, pairs, 0, 0.5, knots=())
+    x, y = np.hsplit(reached, 2)
     assert_allclose(x + y, CELLS + CELLS[::-1], atol=1e-12)
     assert_allclose(x - y, (CELLS - CELLS[::-1]) / np.e, rtol=2e-3)

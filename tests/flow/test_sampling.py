@@ -3,9 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
-from tpdate_dist.flow.batches import Batches
+from tpdate_dist.flow.batches import Batches, Interval, PairSampler
 from tpdate_dist.flow.options import TrainOptions
-from tpdate_dist.flow.sampling import Interval, PairSampler
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians import Kinetic
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tpdate_dist.flow.device import choose_device
 from tpdate_dist.flow.field import Field, PairField
 from tpdate_dist.flow.integrate import integrate
+from tpdate_dist.flow.options import choose_device
 from tpdate_dist.flow.training import TrainOptions, train
 from tpdate_dist.interface.errors import InputError, TpdateError
 from tpdate_dist.lagrangians import Fusion, Kinetic
@@ -25,7 +25,7 @@ def rms(values):
 
 
 def integrated(trained, states, t_from, t_to):
-    field = Field.from_weights(trained.weights)
+    field = Field(trained.weights)
     return integrate(field.velocity, states, t_from, t_to, knots=field.knots)
 
 
@@ -107,11 +107,11 @@ def test_the_default_network_is_the_papers(paired):
 def test_a_field_refuses_what_it_was_not_trained_for(paired, fit):
     weights = fit(paired([2, 5], [CELLS, CELLS]), steps=1).weights
     with pytest.raises(InputError, match="from 2 to 5"):
-        Field.from_weights(weights).velocity(CELLS, 5.1)
+        Field(weights).velocity(CELLS, 5.1)
     with pytest.raises(InputError, match="shape"):
-        Field.from_weights(weights).velocity(CELLS[:, :1], 3)
+        Field(weights).velocity(CELLS[:, :1], 3)
     with pytest.raises(InputError, match="kind 'pair'"):
-        PairField.from_weights(weights)
+        PairField(weights)
 
 
 def test_a_loss_that_overflows_stops_the_run(paired, fit):
@@ -125,7 +125,6 @@ def test_a_loss_that_overflows_stops_the_run(paired, fit):
         ({"steps": 0}, "steps is 0"),
         ({"kind": "triple"}, "particle, pair"),
         ({"kind": "interaction"}, "base"),
-        ({"kind": "interaction", "base": lambda x, t: t}, "states' shape"),
         ({"batch_size": 1, "hooks": {"world": 2}}, "--batch-size"),
     ],
 )

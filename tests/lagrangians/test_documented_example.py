@@ -10,7 +10,7 @@ import yaml
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 
-from tpdate_dist.flow.sampling import Interval, PairSampler
+from tpdate_dist.flow.batches import Interval, PairSampler
 from tpdate_dist.lagrangians import RadialPotential, Variation
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.lagrangians.protocol import Partners
@@ -50,4 +50,4 @@ def test_the_coupling_and_the_sampler_can_use_it(choice, ends):
 
     states = ends(6, 5)[0]
     sampler = PairSampler(Interval(0, 1, states, states + 2, csr_array(np.eye(6))), choice.path)
-    assert_allclose(sampler.draw(10, np.random.default_rng(0)).pair.dx, 2, rtol=1e-6)
+    assert_allclose(sampler.draw(10, np.random.default_rng(0))[1].dx, 2, rtol=1e-6)

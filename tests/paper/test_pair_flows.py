@@ -102,6 +102,8 @@ def test_a_users_function_works_in_her_units_and_is_imported_only_when_passed(
         pairs.decompose(1)
     with pytest.raises(InputError, match="other velocities"):
         pairs.simulate(0, 1, self_driven=lambda states, times: states)
+    with pytest.raises(InputError, match="states' shape"):
+        pairs.simulate(0, 1, self_driven=lambda states, times: times)
     assert "own_turn" not in sys.modules
 
     # The function turns 1 + t times too fast, and the interaction has to take that back.

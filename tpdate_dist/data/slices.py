@@ -86,6 +86,7 @@ class Slices:
         widths = dict(index["modalities"])
         self.n_features: int = widths["features"]
         self.n_spatial: int = widths["spatial"]
+        self.n_columns: int = sum(widths.values())
         self.modalities: dict[str, slice] = {}
         start = 0
         for name, width in widths.items():

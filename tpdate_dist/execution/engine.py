@@ -175,7 +175,7 @@ def check_device(settings: Settings) -> None:
 
         capacity.require_gpu()
     elif not cluster_address(settings):
-        from tpdate_dist.flow.device import choose_device
+        from tpdate_dist.flow.options import choose_device
 
         choose_device(settings.device)
 

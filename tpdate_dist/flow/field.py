@@ -1,107 +1,126 @@
 """Trained velocity fields, as functions of arrays."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-import torch
 
-from tpdate_dist.flow.network import Network
 from tpdate_dist.flow.normaliser import Normaliser
-from tpdate_dist.flow.options import KINDS, Base, Weights
+from tpdate_dist.flow.options import KINDS, Base, SelfDriven, Weights
 from tpdate_dist.interface.errors import InputError
-from tpdate_dist.lagrangians.resolve import load
 from tpdate_dist.numerics.arrays import Floats
 
-_CHUNK = 2048
+_ROWS_AT_ONCE = 2048  # A layer's values for this many cells stay in the processor's cache.
 
 
 @dataclass(frozen=True)
-class _Learned:
-    """It has one network for each interval, or one for all."""
+class Trained:
+    """The `weights` that a field is made from, and the loss at each step of their training."""
 
-    normaliser: Normaliser
-    networks: Sequence[Network]
-    kind: ClassVar[str]
+    weights: dict[str, np.ndarray]
+    losses: Floats
 
     @classmethod
-    def from_weights(cls, weights: Weights) -> Self:
-        found, kind = KINDS[int(weights["kind"][0])], cls.kind
-        if found != kind:
-            raise InputError(f"These weights are of kind {found!r}. Train with kind {kind!r}.")
-        return cls(Normaliser.from_weights(weights), Network.all_in(weights))
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Stack the networks of consecutive intervals along a new first axis."""
+        if len(parts) == 1:
+            return parts[0]
+        weights = parts[0].weights | {
+            name: np.stack([part.weights[name] for part in parts])
+            for name in layer_names(parts[0].weights)
+        }
+        normaliser = Normaliser.joined([Normaliser.from_weights(part.weights) for part in parts])
+        return cls(weights | normaliser.to_weights(), np.mean([p.losses for p in parts], axis=0))
 
-    @property
-    def knots(self) -> Floats:
-        """The times of the fitted slices, at which the velocity may jump."""
-        return self.normaliser.knots
+
+class _Learned:
+    """A field with one network for each interval, or with one for all of them.
+
+    The `weights` may be arrays on disk. A network is read only when its interval is asked for.
+    """
+
+    kind: ClassVar[str]
+
+    def __init__(self, weights: Weights) -> None:
+        if (found := KINDS[int(weights["kind"][:][0])]) != self.kind:
+            raise InputError(f"These weights are of kind {found!r}. Train with kind {self.kind!r}.")
+        self._normaliser = Normaliser.from_weights(weights)
+        self._layers = [weights[name] for name in layer_names(weights)]
+        self._stacked = len(self._layers[0].shape) == 3
+        self._read: dict[int, list[Floats]] = {}
+        # The times of the fitted slices, at which the velocity may jump.
+        self.knots = self._normaliser.knots
 
     def _evaluate(self, time: float | Floats, *cells: Floats) -> Floats:
-        shape = (len(cells[0]), self.normaliser.dim)
+        shape = (len(cells[0]), self._normaliser.dim)
         for states in cells:
             if states.shape != shape:
                 raise InputError(f"The field takes states of shape {shape}, not {states.shape}.")
-        intervals, u = self.normaliser.locate(np.broadcast_to(np.asarray(time, float), shape[:1]))
-        velocity = np.empty(shape, np.float32)
+        intervals, fractions = self._normaliser.locate(np.full(shape[0], time, float))
+        velocities = np.empty(shape, np.float32)
         for k in np.unique(intervals).tolist():
             within = np.flatnonzero(intervals == k)
-            network, normaliser, place = self.networks[0], self.normaliser, k
-            if len(self.networks) > 1:
-                network, normaliser, place = self.networks[k], self.normaliser.alone(k), 0
-            for rows in np.split(within, range(_CHUNK, len(within), _CHUNK)):
-                inputs = normaliser.inputs(place, u[rows], *(states[rows] for states in cells))
-                with torch.inference_mode():
-                    outputs = network(torch.from_numpy(inputs)).numpy()
-                velocity[rows] = normaliser.velocity(place, outputs)
-        return velocity
+            # A network that serves one interval knows it as interval 0.
+            units, own = (self._normaliser.alone(k), 0) if self._stacked else (self._normaliser, k)
+            layers = self._network(k if self._stacked else 0)
+            for rows in np.split(within, range(_ROWS_AT_ONCE, len(within), _ROWS_AT_ONCE)):
+                inputs = units.inputs(own, fractions[rows], [states[rows] for states in cells])
+                velocities[rows] = units.velocities(own, perceptron(layers, inputs))
+        return velocities
+
+    def _network(self, k: int) -> list[Floats]:
+        if k not in self._read:
+            self._read[k] = [a[k : k + 1][0] if self._stacked else a[:] for a in self._layers]
+        return self._read[k]
 
 
 class Field(_Learned):
-    """The particle velocity v(x, t)."""
+    """The particle velocity v(x, t): the mean velocity of a cell at x, over all its partners."""
 
     kind = "particle"
 
     def velocity(self, states: Floats, time: float | Floats) -> Floats:
-        """(n, D) per unit of the user's time, at one `time` or at one for each state."""
+        """v at the `states` (n, D), per unit of the user's time. `time` is a number or (n,)."""
         return self._evaluate(time, states)
 
 
 class PairField(_Learned):
-    """The pair velocity. One network serves both cells: u²(x, y, t) = u¹(y, x, t)."""
+    """The pair velocity. One network serves both cells, since u²(x, y, t) = u¹(y, x, t)."""
 
     kind = "pair"
 
-    def velocities(self, x: Floats, y: Floats, time: float | Floats) -> tuple[Floats, Floats]:
-        """u¹ and u², each (n, D)."""
-        return self._evaluate(time, x, y), self._evaluate(time, y, x)
+    def velocity(self, pairs: Floats, time: float | Floats) -> Floats:
+        """The rows [u¹ | u²] for the rows [x | y] of `pairs` (n, 2 D)."""
+        x, y = np.hsplit(pairs, 2)
+        return np.hstack([self._evaluate(time, x, y), self._evaluate(time, y, x)])
 
 
 class InteractionField(_Learned):
-    """The part f(x, y, t) of the pair velocity that is not self-driven."""
+    """The interaction f(x, y, t) = u¹(x, y, t) − b(x, t), for a self-driven velocity b."""
 
     kind = "interaction"
 
     def velocity(self, x: Floats, y: Floats, time: float | Floats) -> Floats:
-        """What each partner in `y` adds to the velocity of its cell in `x`, (n, D)."""
+        """What each partner in `y` (n, D) adds to the velocity of its cell in `x` (n, D)."""
         return self._evaluate(time, x, y)
 
 
-def self_driven(base: Base) -> Callable[[Floats, float | Floats], Floats]:
-    """b(x, t) as a function of states and of one time, or one for each state."""
-    if isinstance(base, Mapping):
-        return Field.from_weights(base).velocity
-    function = load(base) if isinstance(base, str) else base
-    if not callable(function):
-        raise InputError(f"The base {base!r} cannot be called. Give a function b(states, times).")
+def self_driven(base: Base) -> SelfDriven:
+    """b as a function, whether it was given as one or as the weights of a particle field."""
+    return Field(base).velocity if isinstance(base, Mapping) else base
 
-    def velocity(states: Floats, time: float | Floats) -> Floats:
-        result = np.asarray(function(states, np.full(len(states), time, float)), np.float32)
-        if result.shape != states.shape or not np.isfinite(result).all():
-            raise InputError(
-                f"The base velocity must be finite and of the states' shape {states.shape}. It has "
-                f"shape {result.shape} and {np.sum(~np.isfinite(result))} NaN or infinite values."
-            )
-        return result
 
-    return velocity
+def layer_names(weights: Weights) -> list[str]:
+    """The names of the first layer's matrix and bias, then of the second layer's, and so on."""
+    return [f"network.{k}" for k in range(sum(name.startswith("network.") for name in weights))]
+
+
+def perceptron(layers: Sequence[Floats], values: Floats) -> Floats:
+    """What `network.Network` computes from the same `layers`, for inputs `values` (n, width)."""
+    import torch
+
+    from tpdate_dist.flow.network import Network
+
+    with torch.inference_mode():
+        return np.asarray(Network(layers)(torch.from_numpy(values)))

@@ -1,6 +1,6 @@
 """Following a velocity field by the midpoint rule."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -10,8 +10,9 @@ from tpdate_dist.numerics.arrays import Floats
 
 Velocity = Callable[[Floats, float], Floats]
 
-STEPS = 10  # Between two slices. Paths are nearly straight, and the rule is of second order.
-_CHUNK = 8192
+# From one slice to the next. Few are needed, as paths are nearly straight and the error falls with
+# the square of the step.
+STEPS = 10
 
 
 def integrate(
@@ -22,50 +23,27 @@ def integrate(
     *,
     knots: Iterable[float],
     steps: int = STEPS,
-    chunk: int = _CHUNK,
 ) -> Floats:
-    """Solve dx/dt = velocity(x, t) for `states` (n, D), forwards or backwards, in chunks of rows.
+    """Solve dx/dt = velocity(x, t), forwards or backwards in time.
 
-    The velocity may jump at the `knots`, so each stretch between them gets its own `steps` steps.
+    Args:
+        velocity: Takes states (n, D) and one time, and gives their velocities (n, D).
+        states: (n, D), at the time `t_from`.
+        t_from, t_to: The times at which to start and to stop.
+        knots: The times at which the velocity may jump. No step crosses one.
+        steps: The number of steps in each stretch between knots.
+
+    Returns:
+        The states (n, D) at `t_to`.
     """
     if steps < 1:
         raise InputError(f"steps is {steps}. Give 1 or more.")
-    grid = list(_grid(float(t_from), float(t_to), knots, steps))
-    reached = np.empty(states.shape, np.result_type(states, np.float32))
-    for start in range(0, len(states), chunk):
-        x = states[start : start + chunk].astype(float)
-        for a, b in grid:
-            # Looking from just inside the step picks the right side of a knot in either direction.
+    low, high = sorted((t_from, t_to))
+    stops = sorted({low, high, *(t for t in knots if low < t < high)}, reverse=bool(t_to < t_from))
+    x = states.astype(float)
+    for stretch in pairwise(stops):
+        for a, b in pairwise(np.linspace(*stretch, steps + 1).tolist()):
+            # A time just inside the step is on the right side of a knot, in either direction.
             half = x + (b - a) / 2 * velocity(x, float(np.nextafter(a, b)))
             x = x + (b - a) * velocity(half, (a + b) / 2)
-        reached[start : start + chunk] = x
-    return reached
-
-
-def integrate_pairs(
-    velocities: Callable[[Floats, Floats, float], tuple[Floats, Floats]],
-    x: Floats,
-    y: Floats,
-    t_from: float,
-    t_to: float,
-    *,
-    knots: Iterable[float],
-    steps: int = STEPS,
-) -> tuple[Floats, Floats]:
-    """Solve (ẋ, ẏ) = velocities(x, y, t), where row i of `x` is paired with row i of `y`."""
-    dim = x.shape[1]
-
-    def joined(pairs: Floats, time: float) -> Floats:
-        return np.hstack(velocities(pairs[:, :dim], pairs[:, dim:], time))
-
-    pairs = integrate(joined, np.hstack([x, y]), t_from, t_to, steps=steps, knots=knots)
-    return pairs[:, :dim], pairs[:, dim:]
-
-
-def _grid(
-    t_from: float, t_to: float, knots: Iterable[float], steps: int
-) -> Iterator[tuple[float, float]]:
-    low, high = sorted((t_from, t_to))
-    stops = {low, high, *(float(knot) for knot in knots if low < knot < high)}
-    for a, b in pairwise(sorted(stops, reverse=t_to < t_from)):
-        yield from pairwise(np.linspace(a, b, steps + 1).tolist())
+    return x.astype(np.result_type(states, np.float32))

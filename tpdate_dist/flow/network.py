@@ -1,4 +1,4 @@
-"""The paper's velocity network: a perceptron with SiLU activations."""
+"""The paper's velocity network and its optimiser (appendix B.2), in torch."""
 
 import math
 from collections.abc import Sequence
@@ -8,13 +8,15 @@ from typing import Self
 import numpy as np
 import torch
 from torch.nn.functional import linear, silu
+from torch.optim.adam import adam
 
-from tpdate_dist.flow.options import Weights
+from tpdate_dist.flow.field import layer_names
+from tpdate_dist.flow.options import TrainOptions, Weights
 from tpdate_dist.numerics.arrays import Floats
 
 
 class Network(torch.nn.Module):
-    """`layers` holds a matrix and a bias for each layer in turn."""
+    """A perceptron with SiLU activations. `layers` holds each layer's matrix and bias in turn."""
 
     def __init__(self, layers: Sequence[Floats]) -> None:
         super().__init__()
@@ -24,7 +26,7 @@ class Network(torch.nn.Module):
 
     @classmethod
     def random(cls, widths: Sequence[int], rng: np.random.Generator) -> Self:
-        """torch's usual start, U(±1/√inputs), without touching its global random state."""
+        """Start as torch does, from U(±1/√inputs), but leave its global random state alone."""
         return cls(
             [
                 rng.uniform(-1, 1, shape) / math.sqrt(inputs)
@@ -35,13 +37,7 @@ class Network(torch.nn.Module):
 
     @classmethod
     def from_weights(cls, weights: Weights) -> Self:
-        return cls(_layers(weights))
-
-    @classmethod
-    def all_in(cls, weights: Weights) -> list[Self]:
-        """The one network, or those of the intervals if the layers are stacks of theirs."""
-        layers = _layers(weights)
-        return [cls(layers)] if layers[0].ndim == 2 else list(map(cls, zip(*layers, strict=True)))
+        return cls([weights[name] for name in layer_names(weights)])
 
     def to_weights(self) -> dict[str, np.ndarray]:
         return {f"network.{index}": to_array(layer) for index, layer in enumerate(self.layers)}
@@ -53,11 +49,60 @@ class Network(torch.nn.Module):
         return linear(values, last_matrix, last_bias)
 
 
+class Optimiser:
+    """Adam with weight decay and clipped gradients, whose state can be saved as plain arrays.
+
+    It calls torch's function `adam`, because the class `Adam` takes seconds to import a compiler.
+    """
+
+    def __init__(self, network: Network, options: TrainOptions) -> None:
+        self._network, self._options = network, options
+        self._parameters: list[torch.Tensor] = list(network.parameters())
+        # The running means of each parameter's gradient and of its square.
+        self._moments = {
+            name: list(map(torch.zeros_like, self._parameters))
+            for name in ("exp_avg", "exp_avg_sq")
+        }
+
+    def descend(self, loss: torch.Tensor, step: int) -> None:
+        """Change the network's weights down the gradient of `loss`. Steps count from 0."""
+        options, parameters = self._options, self._parameters
+        self._network.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(parameters, options.max_gradient_norm, foreach=True)
+        with torch.no_grad():
+            adam(
+                parameters,
+                grads=[parameter.grad for parameter in parameters],
+                exp_avgs=self._moments["exp_avg"],
+                exp_avg_sqs=self._moments["exp_avg_sq"],
+                max_exp_avg_sqs=[],
+                state_steps=[parameter.new_full((), step) for parameter in parameters],
+                lr=options.rate(step),
+                weight_decay=options.weight_decay,
+                beta1=0.9,
+                beta2=0.999,
+                eps=1e-8,
+                amsgrad=False,
+                maximize=False,
+                fused=True,
+            )
+
+    def save(self) -> dict[str, np.ndarray]:
+        return {name: to_array(moment) for name, moment in self._named_moments().items()}
+
+    def restore(self, saved: Weights) -> None:
+        for name, moment in self._named_moments().items():
+            moment.copy_(torch.tensor(saved[name]))
+
+    def _named_moments(self) -> dict[str, torch.Tensor]:
+        return {
+            f"adam.{index}.{name}": moment
+            for name, moments in self._moments.items()
+            for index, moment in enumerate(moments)
+        }
+
+
 def to_array(tensor: torch.Tensor) -> np.ndarray:
     """A copy that later steps do not change."""
     return tensor.detach().cpu().numpy().copy()
-
-
-def _layers(weights: Weights) -> list[Floats]:
-    count = sum(name.startswith("network.") for name in weights)
-    return [weights[f"network.{index}"] for index in range(count)]

@@ -1,4 +1,8 @@
-"""Between the user's states and times and the numbers that the network sees."""
+"""The change of units between states and times and the numbers that a network sees.
+
+This is not in the paper. Without it, fifty noisy features would drown two coordinates, and the
+result would depend on the units of either.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -7,22 +11,28 @@ from typing import Self
 import numpy as np
 
 from tpdate_dist.flow.options import Weights
-from tpdate_dist.flow.sampling import Draw
 from tpdate_dist.interface.errors import InputError
+from tpdate_dist.lagrangians.protocol import TravellingPair
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-# Motion below this share of a modality's spread is rounding in float32, and is not magnified.
-_STILL = 1e-6
-_STORED = "frame."  # What the constants' names begin with in a run folder.
+# Motion below this share of a modality's spread is only float32's rounding, and is not magnified.
+_LEAST_SPEED = 1e-6
+_PREFIX = "frame."  # The constants are stored among the weights, under names that begin so.
 
 
 @dataclass(frozen=True)
 class Normaliser:
-    """The constants of K intervals: `knots` (K + 1,) and the rest (K, D).
+    """The constants of K intervals.
 
-    At the fraction u of interval k a network sees (x − centre − u drift) / spread, then u, and a
-    one-hot code of k if it serves several, so that the velocity may jump at a slice. It answers
-    with (dx/du − trend) / speed. So training sees no unit of time and no interval's length.
+    At the fraction t of interval k, a network sees (x − centre − t · drift) / spread and t. If it
+    serves several intervals it also sees a one-hot code of k, so that the velocity may jump at a
+    slice. It answers with (dx/dt − trend) / speed. So no unit of time enters the training.
+
+    Attributes:
+        knots: (K + 1,), the times of the slices.
+        centre, drift: (K, D), the mean state at t = 0, and what that mean gains by t = 1.
+        spread: (K, D), the scale of the states about their mean.
+        trend, speed: (K, D), the mean of the velocities to be learned, and their scale about it.
     """
 
     knots: Floats
@@ -34,35 +44,38 @@ class Normaliser:
 
     @classmethod
     def identity(cls, knots: Floats, dim: int) -> Self:
-        """No standardising, as in the paper."""
+        """States and velocities as they are, which is the paper's choice."""
         zeros = np.zeros((len(knots) - 1, dim), np.float32)
         return cls(knots, zeros, zeros, zeros + 1, zeros, zeros + 1)
 
     @classmethod
-    def fit(cls, knots: Floats, draws: Sequence[Draw], blocks: Sequence[slice]) -> Self:
-        """In each interval's `draws`, give every block of inputs the same total variance.
+    def fit(
+        cls, knots: Floats, draws: Sequence[tuple[Floats, TravellingPair]], blocks: Sequence[slice]
+    ) -> Self:
+        """From a `PairSampler.draw` of each interval. `blocks` are the columns of the modalities.
 
-        Outputs get a mean variance of 1 in every block. With equal totals there too, the noise in
-        two coordinates would be half of the loss, and the features would hardly be learned.
+        The inputs of every modality get the same total variance, however many columns it has. The
+        outputs get a variance of 1 for each column. If they had equal totals too, the noise in two
+        coordinates would be half of the loss, and the features would hardly be learned.
         """
-        constants = [_standardise(draw, blocks) for draw in draws]
+        constants = [_constants(fractions, pair, blocks) for fractions, pair in draws]
         return cls(knots, *np.array(constants, np.float32).swapaxes(0, 1))
 
     @classmethod
     def from_weights(cls, weights: Weights) -> Self:
-        return cls(*(np.array(weights[_STORED + field.name]) for field in fields(cls)))
+        return cls(*(weights[_PREFIX + field.name][:] for field in fields(cls)))
 
     def to_weights(self) -> dict[str, np.ndarray]:
-        return {_STORED + field.name: getattr(self, field.name) for field in fields(self)}
+        return {_PREFIX + field.name: getattr(self, field.name) for field in fields(self)}
 
     def alone(self, k: int) -> Self:
-        """That of interval k by itself."""
+        """The normaliser of a network that serves only interval k."""
         constants = (getattr(self, field.name)[k : k + 1] for field in fields(self)[1:])
         return type(self)(self.knots[k : k + 2], *constants)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        """That of the consecutive intervals of `parts`."""
+        """One normaliser from those of consecutive intervals."""
         knots = np.concatenate([parts[0].knots[:1], *(part.knots[1:] for part in parts)])
         names = (field.name for field in fields(cls)[1:])
         return cls(knots, *(np.vstack([getattr(part, name) for part in parts]) for name in names))
@@ -72,58 +85,59 @@ class Normaliser:
         return self.centre.shape[1]
 
     def input_width(self, cells: int) -> int:
+        """The number of inputs of a network that sees so many `cells` at once: 1 or 2."""
         intervals = len(self.centre)
         return cells * self.dim + 1 + (intervals if intervals > 1 else 0)
 
-    def locate(self, time: Floats) -> tuple[Ints, Floats]:
-        """k and u of each time. An inner slice belongs to the interval that it begins."""
+    def locate(self, times: Floats) -> tuple[Ints, Floats]:
+        """The interval of each time, and the fraction of it. A slice begins the next interval."""
         first, last = self.knots[[0, -1]]
-        outside = ~((first <= time) & (time <= last))
+        outside = ~((first <= times) & (times <= last))
         if outside.any():
             raise InputError(
-                f"Time {time[outside][0]:g} is outside the fitted range. "
+                f"Time {times[outside][0]:g} is outside the fitted range. "
                 f"Give a time from {first:g} to {last:g}."
             )
-        k = self.knots[1:-1].searchsorted(time, side="right")
-        return k, (time - self.knots[k]) / (self.knots[k + 1] - self.knots[k])
+        k = self.knots[1:-1].searchsorted(times, side="right")
+        return k, (times - self.knots[k]) / (self.knots[k + 1] - self.knots[k])
 
-    def inputs(self, k: int, u: Floats, *cells: Floats) -> Floats:
-        """The network's input for a cell, or for a cell and its partner."""
-        inputs = np.zeros((len(u), self.input_width(len(cells))), np.float32)
-        middle = u.astype(np.float32)[:, None] * self.drift[k]
-        middle += self.centre[k]
-        for place, states in enumerate(cells):
-            columns = slice(place * self.dim, (place + 1) * self.dim)
-            np.divide(states - middle, self.spread[k], out=inputs[:, columns])
-        clock = len(cells) * self.dim
-        inputs[:, clock] = u
-        if len(self.centre) > 1:
-            inputs[:, clock + 1 + k] = 1
-        return inputs
+    def inputs(self, k: int, fractions: Floats, cells: Sequence[Floats]) -> Floats:
+        """The inputs (n, input_width) for `cells`, which is [x] or [x, y], each (n, D)."""
+        mean = fractions.astype(np.float32)[:, None] * self.drift[k] + self.centre[k]
+        columns = [(states - mean) / self.spread[k] for states in cells] + [fractions[:, None]]
+        if (intervals := len(self.centre)) > 1:
+            columns.append(np.broadcast_to(np.arange(intervals) == k, (len(mean), intervals)))
+        return np.concatenate(columns, axis=1, dtype=np.float32)
 
-    def targets(self, k: int, dx: Floats) -> Floats:
-        return (dx - self.trend[k]) / self.speed[k]
+    def targets(self, k: int, velocities: Floats) -> Floats:
+        """What the network should answer, for `velocities` per whole interval."""
+        return (velocities - self.trend[k]) / self.speed[k]
 
-    def velocity(self, k: int, outputs: Floats) -> Floats:
-        """Per unit of the user's time."""
+    def velocities(self, k: int, outputs: Floats) -> Floats:
+        """What the network's `outputs` mean, per unit of the user's time."""
         return (outputs * self.speed[k] + self.trend[k]) / float(self.knots[k + 1] - self.knots[k])
 
 
-def _standardise(draw: Draw, blocks: Sequence[slice]) -> tuple[Floats, ...]:
-    x = np.concatenate([draw.pair.x, draw.pair.y], dtype=float)
-    dx = np.concatenate([draw.pair.dx, draw.pair.dy], dtype=float)
-    # The states' own drift: an interaction field learns only a part of their velocity.
-    u = np.tile(draw.u, 2)
-    drift = (u - u.mean()) @ (x - x[0]) / (len(u) * u.var())
-    x -= u[:, None] * drift
+def _constants(
+    fractions: Floats, pair: TravellingPair, blocks: Sequence[slice]
+) -> tuple[Floats, ...]:
+    """The centre, drift, spread, trend and speed of one interval, each (D,)."""
+    x = np.concatenate([pair.x, pair.y], dtype=float)
+    dx = np.concatenate([pair.dx, pair.dy], dtype=float)
+    # The drift is the slope of the states in t. The mean of dx would not do for an interaction
+    # field, where dx is only a part of the velocity.
+    t = np.tile(fractions, 2)
+    drift = (t - t.mean()) @ (x - x[0]) / (len(t) * t.var())
+    x -= t[:, None] * drift
 
     block_of = np.zeros(x.shape[1], int)
     for number, columns in enumerate(blocks, start=1):
         block_of[columns] = number
-    share = x.shape[1] / len(np.unique(block_of))
-    spread = np.sqrt(np.bincount(block_of, x.var(axis=0))[block_of] / share)
-    speed = np.sqrt(
-        np.bincount(block_of, dx.var(axis=0))[block_of] / np.bincount(block_of)[block_of]
+    # Each column gets the total of its block.
+    x_variance, dx_variance, width = (
+        np.bincount(block_of, values)[block_of] for values in (x.var(axis=0), dx.var(axis=0), None)
     )
+    mean_width = x.shape[1] / len(np.unique(block_of))
+    spread, speed = np.sqrt(x_variance / mean_width), np.sqrt(dx_variance / width)
     spread[spread == 0] = 1
-    return x.mean(axis=0), drift, spread, dx.mean(axis=0), np.maximum(speed, _STILL * spread)
+    return x.mean(axis=0), drift, spread, dx.mean(axis=0), np.maximum(speed, _LEAST_SPEED * spread)

@@ -5,18 +5,24 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.groups import in_blocks
 
-RING = (
-    6  # A spot of a hexagonal lattice has so many neighbours, and a cell in a plane about so many.
-)
+# A spot of a hexagonal lattice has six neighbours, and a cell in a plane has about as many.
+RING = 6
+_PLACES_AT_ONCE = 8192
+
+
+def nearest(positions: Floats, places: Floats, count: int) -> Ints:
+    """The `count` cells nearest to each place, the nearest first, or all if there are fewer."""
+    tree, ranks = KDTree(positions), np.arange(1, min(count, len(positions)) + 1)
+    return in_blocks(lambda own: tree.query(own, ranks)[1], places, rows=_PLACES_AT_ONCE)
 
 
 def nearest_others(positions: Floats, count: int = RING) -> Ints:
     """Each cell's nearest other cells, shape (n, min(count, n − 1)), also where cells coincide."""
-    count = min(count, len(positions) - 1)
-    near = KDTree(positions).query(positions, np.arange(1, count + 2))[1]
+    near = nearest(positions, positions, count + 1)
     itself = near == np.arange(len(positions))[:, None]
-    return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), axis=1)[:, :count]
+    return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), axis=1)[:, :-1]
 
 
 def averaging(near: Ints, cells: int) -> csr_array:
@@ -28,5 +34,4 @@ def averaging(near: Ints, cells: int) -> csr_array:
 
 def local_mean(positions: Floats, places: Floats, count: int) -> csr_array:
     """The matrix (places, cells) that averages over the `count` cells nearest to each place."""
-    ranks = np.arange(1, min(count, len(positions)) + 1)
-    return averaging(KDTree(positions).query(places, ranks)[1], len(positions))
+    return averaging(nearest(positions, places, count), len(positions))

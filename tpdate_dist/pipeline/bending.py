@@ -23,12 +23,16 @@ from tpdate_dist.store.run_folder import Stage
 # In the summary of slices that were prepared since plans are solved this way. A folder without it
 # goes on as it began, so that all the plans of a sweep or a comparison are of one kind.
 BENDS = "bends"
-# Shapes are compared by W₂ between so many cells of each, which varies by this factor by chance.
+# Two shapes are compared by the W₂ distance between _CELLS cells of each. By chance alone, that
+# distance varies by the factor _NOISE.
 _CELLS, _NOISE = 1000, 1.25
 
 
 def takes_bend_out(settings: Settings, prepared: Stage) -> bool:
-    """Not where the user has asked for no alignment, or for a warp that stays taken out."""
+    """Whether the plans of this fit are solved without the bend.
+
+    They are not if the user has asked for no alignment, or for a warp that stays in the results.
+    """
     asked = settings.alignment == "none" or settings.deform == "warp"
     plain = asked or settings.overlap == "partial" or settings.preset == "paper"
     return bool(prepared.summary[BENDS]) and not plain
@@ -56,7 +60,8 @@ def _warp(*ends: tuple[Floats, Floats], seed: int) -> Transform | None:
     pose = refined(pair, Transform.identity(pair.dim), Method("rigid", deform="warp", seed=seed))
     if not pose.warps:
         return None
-    # A warp that follows the pattern alone squeezes the tissue unevenly, which a plan must undo.
+    # The warp is kept only if it leaves the two shapes at least as alike. One that follows the
+    # genes' pattern alone squeezes the tissue unevenly, and the plan would have to undo that.
     own, other = (c.positions[draw(len(c.positions), _CELLS, seed)] for c in (moving, fixed))
     before, after = (transport(cells, other).distance for cells in (own, pose.apply(own)))
     return pair.transform(pose) if after < _NOISE * before else None

@@ -104,7 +104,7 @@ def _planned(
         for pair in range(len(ends))
         if storage.exists(url := _record_url(stage, pair))
     }
-    columns = max(own.stop for own in slices.modalities.values())
+    columns = slices.n_columns
     sizes = {
         pair: pair_size(settings, earlier.cells + later.cells, columns)
         for pair, (earlier, later) in enumerate(ends)

@@ -11,9 +11,9 @@ from tpdate_dist.metrics import folds
 from tpdate_dist.numerics.groups import draw
 from tpdate_dist.runs.run import Run
 
-# In every such warning. A sweep knows by it which settings it must not pick.
+# Every such warning has these words, by which a sweep knows the settings that it must not pick.
 COLLAPSE = "so the slices between them have collapsed"
-_CELLS, _STEPS = 1000, 2
+_CELLS, _STEPS = 1000, 2  # This many cells are followed, with this many steps between two looks.
 
 
 def fold_warning(run: Run, pair: int) -> str | None:

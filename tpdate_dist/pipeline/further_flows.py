@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist.flow.options import Base
+from tpdate_dist.flow.options import Base, SelfDriven
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.lagrangians.resolve import load
 from tpdate_dist.numerics.arrays import Floats
@@ -12,7 +12,7 @@ from tpdate_dist.pipeline.couple import Coupling
 from tpdate_dist.pipeline.lagrangian import digest
 from tpdate_dist.pipeline.train import find_field, learn
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.runs.frame import Function, InCommonFrame
+from tpdate_dist.runs.frame import InCommonFrame
 from tpdate_dist.runs.run import Run
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
@@ -26,7 +26,7 @@ def learn_flows(place: Workplace, run: Run) -> tuple[Stage, ...]:
     return tuple(_learn(place, run, name) for name in run.settings.flow)
 
 
-def load_function(given: Any) -> Function:
+def load_function(given: Any) -> SelfDriven:
     """A function, or the one named "module:function", which this imports."""
     function = load(given) if isinstance(given, str) else given
     if not callable(function):
@@ -75,7 +75,7 @@ def _learn(place: Workplace, run: Run, name: str) -> Stage:
     return learn(place, run.settings, run.prepared, run.aligned, coupling, stage, base, arrays)[1]
 
 
-def _probe(run: Run, base: Function) -> Floats:
+def _probe(run: Run, base: SelfDriven) -> Floats:
     """b at a few cells and times, by which the function is recognised without its code."""
     cells, fitted = run.states(0), run.slices.fitted
     rows = np.linspace(0, len(cells) - 1, _PROBED_CELLS).astype(int)

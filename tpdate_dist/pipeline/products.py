@@ -36,7 +36,7 @@ def make(
 def section_memory(run: Run, genes: bool = False) -> float:
     """The bytes for making one section, with the smooth view of the `genes` or without."""
     cells = max(piece.cells for piece in run.slices.fitted)
-    columns = max(own.stop for own in run.slices.modalities.values())
+    columns = run.slices.n_columns
     return _BLOCK_BYTES + 4 * cells * (
         _STATE_COPIES * columns + genes * len(run.slices.genes or ())
     )

@@ -10,6 +10,7 @@ from tpdate_dist.execution import planner
 from tpdate_dist.execution.engine import Engine
 from tpdate_dist.execution.training.job import Learned
 from tpdate_dist.execution.training.launch import TrainJob, network_units
+from tpdate_dist.flow.field import Trained
 from tpdate_dist.flow.options import SHARED_STEPS, Base, TrainOptions
 from tpdate_dist.interface.errors import warn
 from tpdate_dist.interface.settings import BATCH_SIZE, Settings
@@ -28,6 +29,8 @@ from tpdate_dist.units import Unit
 # These shape the further fields, each of which is a stage of its own.
 _FURTHER = ("flow", "self_driven")
 _PLAN_BYTES_A_CELL = 400
+# A chunk holds one layer of a few networks, so that an interval's can be read without the rest.
+_WEIGHT_CHUNK_BYTES = 1 << 18
 # Workers that start early give up their CPUs after so many times the coupling's expected time.
 _PATIENCE = 20
 
@@ -121,7 +124,7 @@ def learn(
         plan,
         coupling.pairs,
         gpu=room.gpus > 0,
-        memory=network_memory(most, blocks[-1].stop),
+        memory=network_memory(most, slices.n_columns),
         patience=_PATIENCE * max(coupling.seconds, planner.TRAIN_START_SECONDS),
     )
     write = partial(_write, stage, arrays or {})
@@ -172,10 +175,8 @@ def _with_gpus(engine: Engine, room: planner.Room, device: str, networks: int) -
 
 def _write(stage: Stage, arrays: Mapping[str, Floats], *networks: Learned) -> float:
     """Join the networks into one field. Return the mean loss of the last tenth of the steps."""
-    from tpdate_dist.flow.training import Trained
-
     trained = Trained.joined([Trained(*network) for network in networks])
-    storage.write_arrays(stage.path("weights"), trained.weights)
+    storage.write_arrays(stage.path("weights"), trained.weights, chunk_bytes=_WEIGHT_CHUNK_BYTES)
     for name, values in {**arrays, "losses": trained.losses}.items():
         storage.write_array(stage.path(name), values)
     storage.remove(stage.path("scratch"))

@@ -10,7 +10,9 @@ from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis.batch import Batch, gene_levels
 from tpdate_dist.synthesis.counts import Level, Rates, unlogged
 
-_CELLS = 2000  # of each section. They give the level of a gene with one count in ten cells to 7%.
+# The batch is found from this many cells of each section. They give the mean of a gene with one
+# count in ten cells to 7%.
+_CELLS = 2000
 
 
 def feature_change(run: Run, pair: int, side: int, features: Floats) -> Floats:
@@ -20,7 +22,7 @@ def feature_change(run: Run, pair: int, side: int, features: Floats) -> Floats:
         return np.zeros_like(features)
     if min(own.min() for own in samples) < 0:
         return batch.change(features, later=bool(side))
-    # Such features are amounts, which a factor leaves at 0 or above.
+    # Features that are never negative are amounts. They are multiplied, so that they stay so.
     means = [weights @ own for weights, own in zip(batch.weights, samples, strict=True)]
     floor = 0.05 * (means[0] + means[1]) + np.finfo(np.float32).tiny
     return features * ((means[1 - side] - means[side]) / np.maximum(means[side], floor))

@@ -9,7 +9,10 @@ from tpdate_dist.interface.errors import InputError
 
 @dataclass(frozen=True)
 class Moment:
-    """`time` is at `fraction` of the way from fitted slice `pair` to the next, `span` later."""
+    """A `time` at the `fraction` u of the interval from fitted slice `pair` to the next.
+
+    `span` is the length of that interval.
+    """
 
     time: float
     pair: int

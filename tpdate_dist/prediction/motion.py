@@ -1,6 +1,11 @@
-"""Cells carried by the flow, in the frame that results are in and in scaled units."""
+"""Single cells carried by the flow.
 
-from collections.abc import Callable, Sequence
+States are in scaled units, and in one of two frames. The field knows the common frame, from which
+the tissue's overall motion has been taken out. `placed` puts that motion back, which gives the
+frame of the results.
+"""
+
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -10,18 +15,23 @@ from scipy.spatial import KDTree
 from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.flow.integrate import STEPS, integrate
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
-from tpdate_dist.numerics.threads import in_threads
+from tpdate_dist.numerics.groups import in_blocks
 from tpdate_dist.prediction.moment import Moment, locate
 from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.runs.run import Run
 from tpdate_dist.runs.samples import sample_count
 
+# Each thread follows this many cells to their end. Threads that shared the network's small batches
+# would mostly wait for one another.
 _ROWS_A_TASK = 4096
 _STEPS_A_STAGE = 1  # Paths are nearly straight, and those of a blend are smoothed afterwards.
 
 
 def measured_states(run: Run, index: int) -> Floats:
-    """Fitted slice `index` in the frame of the results: as given, unless frames mean nothing."""
+    """Fitted slice `index` in the frame of the results.
+
+    That is the frame it was given in, unless each slice or each sample came in a frame of its own.
+    """
     piece = run.slices.fitted[index]
     if run.settings.own_frames:
         return run.states(index)
@@ -31,11 +41,12 @@ def measured_states(run: Run, index: int) -> Floats:
 
 
 def in_shared_tissue(run: Run, moment: Moment, cells: Cells) -> Bools:
-    """Which of `cells` lie where both neighbours of the moment have tissue. The others stay."""
+    """Which of `cells` lie where both neighbours of the moment have tissue. Only those move."""
     if run.settings.overlap == "full":
         return np.ones(len(cells.rows), bool)
     if (side := cells.index - moment.pair) in (0, 1):
         return run.shared(moment.pair)[side][cells.rows]
+    # The cells are from a slice further away, so they are followed into the moment's interval.
     origin, start = run.slices.fitted[cells.index].time, run.states(cells.index)[cells.rows]
     inside = run.slices.fitted[moment.pair].time + moment.span / 2
     moving = run.shared(cells.index - (side > 0))[side > 0][cells.rows]
@@ -65,7 +76,8 @@ def followed_states(run: Run, index: int, rows: Ints, moments: Sequence[Moment])
     start, origin = run.states(index)[rows], run.slices.fitted[index].time
     shortest = np.diff([piece.time for piece in run.slices.fitted]).min()
     followed = np.empty((len(moments), *start.shape), start.dtype)
-    # Towards a side on which the slice has no neighbour, no time passes.
+    # `reached` has the last time, states and moving cells, backwards and forwards. The first slice
+    # has no interval behind it and the last none ahead, but no moment lies there either.
     pairs = np.clip([index - 1, index], 0, len(run.slices.fitted) - 2).tolist()
     reached = [(origin, start, run.shared(pair)[index - pair][rows]) for pair in pairs]
     for k, moment in sorted(enumerate(moments), key=lambda item: abs(item[1].time - origin)):
@@ -87,7 +99,7 @@ def stages(run: Run, index: int, other: int, fractions: Floats) -> Floats:
 
 
 def restrained(run: Run, cells: Cells, flowed: Floats) -> Floats:
-    """The `flowed` states of `cells`. Along depth, they change only their position."""
+    """The `flowed` states of `cells`, but along depth with their measured features."""
     if run.settings.axis == "time":
         return flowed
     return np.where(_is_position(run), flowed, run.states(cells.index)[cells.rows])
@@ -96,7 +108,7 @@ def restrained(run: Run, cells: Cells, flowed: Floats) -> Floats:
 def velocities(run: Run, moment: Moment, cells: Cells, flowed: Floats) -> Floats:
     """The rate of change of `restrained`: the flow's, plus the tissue's overall motion."""
     common = run.frame.from_user(flowed, moment.time).astype(np.float32)
-    own = _in_parts(run.field.velocity, common, moment.time)
+    own = in_blocks(partial(run.field.velocity, time=moment.time), common, rows=_ROWS_A_TASK)
     if not (moving := in_shared_tissue(run, moment, cells)).all():
         own[~moving] = run.kept_in_memory(_depth_rate, moment.pair)
     rates = run.frame.velocity_to_user(common, own, moment.time).astype(np.float32)
@@ -109,7 +121,7 @@ def placed(run: Run, moment: Moment, states: Floats) -> Floats:
 
 
 def _is_position(run: Run) -> Bools:
-    mask = np.zeros(max(columns.stop for columns in run.slices.modalities.values()), bool)
+    mask = np.zeros(run.slices.n_columns, bool)
     mask[run.slices.modalities["spatial"]] = True
     return mask
 
@@ -119,7 +131,8 @@ def _carry_shared(
 ) -> tuple[Floats, Bools]:
     """Carry the `moving` cells of the slice at `origin`, and say which still move at the `end`.
 
-    One stops for good at a further slice, if the cell nearest to it there has no partner beyond.
+    Under a partial overlap, a cell stops for good when it reaches a slice at a place that the next
+    slice lacks. Cells that have stopped keep only their depth up to date.
     """
     if run.settings.overlap == "full":
         return _carry(run, states, start, end, steps), moving
@@ -150,15 +163,8 @@ def _depth_rate(run: Run, pair: int) -> Floats:
 
 
 def _carry(run: Run, states: Floats, start: float, end: float, steps: int = STEPS) -> Floats:
-    flow = partial(integrate, run.field.velocity, knots=run.field.knots, steps=steps)
-    return _in_parts(flow, states, start, end)
-
-
-def _in_parts(function: Callable[..., Floats], states: Floats, *times: float) -> Floats:
-    """Give each thread rows of its own.
-
-    Sharing the network's small batches, they would mostly wait for one another, and very long on
-    a busy machine.
-    """
-    parts = np.split(states, range(_ROWS_A_TASK, len(states), _ROWS_A_TASK))
-    return np.concatenate(in_threads(lambda part: function(part, *times), parts))
+    field = run.field
+    flow = partial(
+        integrate, field.velocity, t_from=start, t_to=end, knots=field.knots, steps=steps
+    )
+    return in_blocks(flow, states, rows=_ROWS_A_TASK)

@@ -1,14 +1,14 @@
 """The pair field and the mean field of a run, in the user's units and frame."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from anndata import AnnData
 
 from tpdate_dist.flow.field import PairField
-from tpdate_dist.flow.integrate import STEPS, integrate_pairs
+from tpdate_dist.flow.integrate import STEPS, integrate
 from tpdate_dist.flow.mean_field import MeanField
+from tpdate_dist.flow.options import SelfDriven
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.messages import methods_in_python
 from tpdate_dist.interface.settings import Time
@@ -20,8 +20,6 @@ from tpdate_dist.prediction.slots import moved, read_population, with_rates
 from tpdate_dist.runs.run import Run
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage
-
-SelfDriven = Callable[[Floats, Floats], Floats] | str | None
 
 
 @methods_in_python
@@ -59,8 +57,8 @@ class PairFlows:
         >>> first, second = model.pairs.velocities(cells[:10], cells[10:20])
         """
         field = self._pair_field
-        x, y, time = self._read_pairs(cells, partners)
-        u1, u2 = field.velocities(x, y, time)
+        pairs, time = self._read_pairs(cells, partners)
+        x, y, u1, u2 = *np.hsplit(pairs, 2), *np.hsplit(field.velocity(pairs, time), 2)
         slices, in_user_units = self._run.slices, self._run.user_frame.velocity_to_user
         return (
             with_rates(slices, cells, velocity=in_user_units(x, u1, time)),
@@ -79,7 +77,7 @@ class PairFlows:
         to : number or label
             Earlier or later, within the fitted range.
         steps : int, default 10
-            Of the integrator, in each interval between slices.
+            The integrator's steps in each interval between slices.
 
         Returns
         -------
@@ -92,8 +90,9 @@ class PairFlows:
         >>> first, second = model.pairs.carry(cells[:10], cells[10:20], to=7)
         """
         field, end = self._pair_field, locate(self._run.slices, to).time
-        x, y, start = self._read_pairs(cells, partners)
-        x, y = integrate_pairs(field.velocities, x, y, start, end, knots=field.knots, steps=steps)
+        pairs, start = self._read_pairs(cells, partners)
+        reached = integrate(field.velocity, pairs, start, end, knots=field.knots, steps=steps)
+        x, y = np.hsplit(reached, 2)
         return self._moved(cells, x, end), self._moved(partners, y, end)
 
     def decompose(
@@ -102,7 +101,7 @@ class PairFlows:
         *,
         partners: int = 32,
         seed: int = 0,
-        self_driven: SelfDriven = None,
+        self_driven: SelfDriven | str | None = None,
     ) -> AnnData:
         """Split each cell's velocity into self-driven motion b and interaction f.
 
@@ -113,7 +112,7 @@ class PairFlows:
         partners : int, default 32
             How many of the other cells f is averaged over.
         seed : int, default 0
-            Of the choice of partners.
+            The seed for the choice of partners.
         self_driven : function or str, optional
             The function of the fit, if it had one.
 
@@ -128,7 +127,9 @@ class PairFlows:
         """
         field, cells = self._mean_field(self_driven), self._population(cells)
         states, time = self._read(cells)
-        own, added = field.velocities(states, time, partners=partners, seed=seed)
+        own, added = field.velocities(
+            states, time, partners=partners, rng=np.random.default_rng(seed)
+        )
         return with_rates(
             self._run.slices,
             cells,
@@ -144,7 +145,7 @@ class PairFlows:
         partners: int = 8,
         steps: int = STEPS,
         seed: int = 0,
-        self_driven: SelfDriven = None,
+        self_driven: SelfDriven | str | None = None,
     ) -> AnnData:
         """Move a population by the mean field: each cell follows b plus the mean of f.
 
@@ -157,7 +158,7 @@ class PairFlows:
         partners : int, default 8
             How many of the other cells f is averaged over, drawn anew at every step.
         steps : int, default 10
-            Of the integrator, in each interval between slices.
+            The integrator's steps in each interval between slices.
 
         Returns
         -------
@@ -177,9 +178,9 @@ class PairFlows:
 
     @cached_property
     def _pair_field(self) -> PairField:
-        return PairField.from_weights(storage.read_arrays(self._stage("pair").path("weights")))
+        return PairField(storage.read_arrays(self._stage("pair").path("weights")))
 
-    def _mean_field(self, self_driven: SelfDriven) -> MeanField:
+    def _mean_field(self, self_driven: SelfDriven | str | None) -> MeanField:
         stage = self._stage("interaction")
         base = trained_base(self._run, stage, self_driven)
         return MeanField.from_weights(storage.read_arrays(stage.path("weights")), base)
@@ -200,14 +201,15 @@ class PairFlows:
         states, time = read_population(self._run.slices, cells)
         return self._run.user_frame.from_user(states, time).astype(np.float32), time
 
-    def _read_pairs(self, cells: AnnData, partners: AnnData) -> tuple[Floats, Floats, float]:
+    def _read_pairs(self, cells: AnnData, partners: AnnData) -> tuple[Floats, float]:
+        """The rows [x | y] of the pairs, and their time."""
         (x, time), (y, other) = self._read(cells), self._read(partners)
         if len(x) != len(y) or time != other:
             raise InputError(
                 f"There are {len(x)} cells at time {time:g} and {len(y)} partners at {other:g}. "
                 "Give each cell one partner, at the same time."
             )
-        return x, y, time
+        return np.hstack([x, y]), time
 
     def _moved(self, cells: AnnData, states: Floats, time: float) -> AnnData:
         return moved(self._run.slices, cells, self._run.user_frame.to_user(states, time), time)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -13,7 +13,10 @@ from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.data.expression import principal_axes
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 from tpdate_dist.numerics.groups import draw
+from tpdate_dist.numerics.neighbours import nearest_others
+from tpdate_dist.prediction import motion
 from tpdate_dist.prediction.batch import feature_change
+from tpdate_dist.prediction.cache import Cache
 from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis import texture
 from tpdate_dist.synthesis.borders import Borders
@@ -21,23 +24,37 @@ from tpdate_dist.synthesis.change import needed_share
 from tpdate_dist.synthesis.regions import smooth_motion
 from tpdate_dist.synthesis.turns import thresholds
 
-# A cell's way to the other slice is the cubic through its states at these fractions of the way.
+# A cell's path to the other slice is the cubic through its measured state and its states at these
+# fractions of the way. So the flow is integrated once, however many times are asked for.
 STAGES = np.array([1 / 3, 2 / 3, 1])
-COMPONENTS = 30  # of the features, by which cells are told apart
-_BASIS_CELLS = 4000
-_WEIGHTS = CubicSpline([0, *STAGES], np.eye(4)[:, 1:])
+# For a fraction of the way, the weight of each stage's shift in that cubic.
+_CUBIC = CubicSpline([0, *STAGES], np.eye(4)[:, 1:])
+# Cells are compared in this many principal components, which are found from a sample of the pool.
+_COMPONENTS, _SAMPLED_CELLS = 30, 4000
 
-# For the cells of one fitted slice on their way to another, their states in the common frame at
-# the STAGES: (stages, cells, D).
+# paths(run, index, other) takes the cells of fitted slice `index` towards its neighbour `other`.
+# It gives their states (stages, cells, D) at the STAGES, in the common frame.
 Paths = Callable[[Run, int, int], Floats]
+
+
+def along_flow(run: Run, index: int, other: int) -> Floats:
+    """The model's `Paths`."""
+    return motion.stages(run, index, other, STAGES)
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """The earlier slice's cells and then the `later` slice's, in the common frame.
+    """The n cells of both slices, the earlier slice's first, in the common frame.
 
-    Each has its measured state in `start` (n, D), and in `shifts` (stages, n, D) what that gains on
-    the way to the other slice. `plane` has the columns of the position, less a section's depth.
+    Attributes:
+        start: (n, D), the measured states.
+        shifts: (stages, n, D), what each state has gained at the STAGES of its way. The later
+            slice's cells go backwards in time.
+        later: (n,), which cells are the later slice's.
+        shared: (n,), which cells lie in tissue that both slices have.
+        modalities: The columns of each part of a state.
+        plane: The columns of the position, without a coordinate that is the section's depth.
+        cache: Where the results that take long are kept.
     """
 
     start: Floats
@@ -46,21 +63,23 @@ class Pool:
     shared: Bools
     modalities: dict[str, slice]
     plane: list[int]
+    cache: Cache
 
     @property
     def nbytes(self) -> int:
+        """An estimate, which allows for the properties that are computed later."""
         return 2 * (self.start.nbytes + self.shifts.nbytes)
 
     def states(self, u: float) -> Floats:
-        """(n, D) at the fraction `u` of the interval."""
-        return self.start + self._gained(_WEIGHTS(u), _WEIGHTS(1 - u))
+        """The states (n, D) at the fraction `u` of the interval."""
+        return self.start + self._weighted_shifts(_CUBIC(u), _CUBIC(1 - u))
 
     def rates(self, u: float) -> Floats:
         """The derivative of `states` by u."""
-        return self._gained(_WEIGHTS(u, 1), -_WEIGHTS(1 - u, 1))
+        return self._weighted_shifts(_CUBIC(u, 1), -_CUBIC(1 - u, 1))
 
     def features(self, states: Floats) -> Floats:
-        """The leading principal components, which together have a variance of about 1."""
+        """The leading principal components, scaled to a total variance of about 1."""
         centre, axes = self._basis
         return (states[:, self.modalities["features"]] - centre) @ axes
 
@@ -69,69 +88,89 @@ class Pool:
 
     @cached_property
     def thresholds(self) -> Floats:
-        halfway = self.states(0.5)
-        return thresholds(self.features(halfway), self.positions(halfway), self.later)
+        """When each cell leaves the tissue or enters it. See `synthesis.turns`."""
+        return self.cache.arrays("turns", lambda: [thresholds(*self._halfway(), self.later)])[0]
 
     @cached_property
     def order(self) -> Ints:
-        """All rows, with neighbouring cells together."""
+        """All rows, in an order that keeps neighbouring cells together."""
         return KDTree(self.positions(self.states(0.5))).indices
 
     @cached_property
     def borders(self) -> Borders:
-        """Of the `shared` cells."""
-        halfway = self.states(0.5)[self.shared]
-        return Borders.between(
-            self.features(halfway), self.positions(halfway), self.later[self.shared]
-        )
+        """Where the slices differ, at the places of the `shared` cells."""
+
+        def compute() -> Borders:
+            return Borders.between(*(own[self.shared] for own in (*self._halfway(), self.later)))
+
+        return Borders(*self.cache.arrays("borders", compute))
 
     @cached_property
     def links(self) -> list[csr_array]:
-        """Each slice's neighbours, as they were measured."""
-        return [texture.links(self.positions(self.start[own])) for own in (~self.later, self.later)]
+        """The matrix of neighbours of each slice, as it was measured."""
+        both = [self.positions(self.start)[side] for side in (~self.later, self.later)]
+        near = self.cache.arrays("neighbours", lambda: [nearest_others(own) for own in both])
+        return [texture.links(own) for own in near]
 
     @cached_property
     def _basis(self) -> tuple[Floats, Floats]:
-        x = self.states(0.5)[draw(len(self.start), _BASIS_CELLS, 0), self.modalities["features"]]
+        x = self.states(0.5)[draw(len(self.start), _SAMPLED_CELLS, 0), self.modalities["features"]]
         x = x - (centre := x.mean(axis=0))
-        axes = principal_axes((x.T @ x).astype(float), min(COMPONENTS, x.shape[1]))
+        axes = principal_axes((x.T @ x).astype(float), min(_COMPONENTS, x.shape[1]))
         return centre, (axes / (np.sqrt((x @ axes).var(axis=0).sum()) or 1)).astype(np.float32)
 
-    def _gained(self, forwards: Floats, backwards: Floats) -> Floats:
+    def _halfway(self) -> tuple[Floats, Floats]:
+        states = self.states(0.5)
+        return self.features(states), self.positions(states)
+
+    def _weighted_shifts(self, forwards: Floats, backwards: Floats) -> Floats:
         weights = np.where(self.later[:, None], backwards, forwards).astype(np.float32)
         return np.einsum("nk,knd->nd", weights, self.shifts)
 
 
 def pool_of(run: Run, pair: int, paths: Paths | None) -> Pool:
-    """Without `paths`, the cells stay where they are, and no plan or network is read."""
-    spatial, both = run.slices.modalities["spatial"], [run.states(pair), run.states(pair + 1)]
-    depth, shared = depth_axis(own[:, spatial] for own in both), run.shared(pair)
+    """The pool of fitted slices `pair` and `pair + 1`, whose cells go by the `paths`.
+
+    Without `paths`, the cells stay where they are, and no plan or network is read. Only the
+    model's own pool is kept in the run folder.
+    """
+    features, spatial = (run.slices.modalities[name] for name in ("features", "spatial"))
+    both, shared = [run.states(pair), run.states(pair + 1)], run.shared(pair)
+    cache = Cache.of(run, pair) if paths is along_flow else Cache()
     later = np.repeat([False, True], [len(own) for own in both])
-    shifts = np.zeros((len(STAGES), len(later), both[0].shape[1]), np.float32)
+    depth = depth_axis(own[:, spatial] for own in both)
+    shifts = np.zeros((len(STAGES), len(later), run.slices.n_columns), np.float32)
     for side, own in enumerate(np.split(shifts, [len(both[0])], axis=1)):
-        start, moving = both[side], shared[side]
+        start, other = both[side], both[1 - side]
         if paths is not None:
-            reached = paths(run, pair + side, pair + 1 - side)[:, moving]
-            own[:, moving] = _followed(
-                run, start[moving], reached, both[1 - side][shared[1 - side]]
-            )
+            compute = partial(_shifts, run, pair, side, paths)
+            moved, *changed = cache.arrays(f"paths-{side}", compute)
+            own[:, shared[side]] = changed[0] if changed else 0
+            own[:, shared[side], spatial] = moved
         if run.settings.axis == "depth":
-            change = feature_change(run, pair, side, start[:, run.slices.modalities["features"]])
-            own[..., run.slices.modalities["features"]] = STAGES[:, None, None] * change
+            change = feature_change(run, pair, side, start[:, features])
+            own[..., features] = STAGES[:, None, None] * change
         if depth is not None:
             z = spatial.start + depth
-            own[..., z] = STAGES[:, None] * (both[1 - side][:, z].mean() - start[:, z].mean())
+            own[..., z] = STAGES[:, None] * (other[:, z].mean() - start[:, z].mean())
     plane = [spatial.start + k for k in range(run.slices.n_spatial) if k != depth]
     return Pool(
-        np.vstack(both), shifts, later, np.concatenate(shared), run.slices.modalities, plane
+        np.vstack(both), shifts, later, np.concatenate(shared), run.slices.modalities, plane, cache
     )
 
 
-def _followed(run: Run, start: Floats, reached: Floats, other: Floats) -> Floats:
-    """The tissue's motion in place of each cell's, and only the change that a cell needs."""
-    spatial, shifts = run.slices.modalities["spatial"], reached - start
-    motion = smooth_motion(start[:, spatial], np.hstack(list(shifts[..., spatial])))
-    along_time = run.settings.axis == "time"
-    shifts *= needed_share(start, reached[-1], other, spatial)[:, None] if along_time else 0
-    shifts[..., spatial] = np.split(motion, len(STAGES), axis=1)
-    return shifts
+def _shifts(run: Run, pair: int, side: int, paths: Paths) -> list[Floats]:
+    """How the shared cells of the pair's earlier (0) or later (1) slice change at the STAGES.
+
+    First comes their tissue's smooth motion, (stages, cells, d). Along time, the part of the paths'
+    change that each cell needs follows, (stages, cells, D).
+    """
+    spatial, shared = run.slices.modalities["spatial"], run.shared(pair)
+    start, other = (run.states(pair + k)[shared[k]] for k in (side, 1 - side))
+    reached = paths(run, pair + side, pair + 1 - side)[:, shared[side]]
+    shifts = reached - start
+    smooth = smooth_motion(start[:, spatial], np.hstack(list(shifts[..., spatial])))
+    moved = np.array(np.split(smooth, len(STAGES), axis=1), np.float32)
+    if run.settings.axis == "depth":
+        return [moved]
+    return [moved, shifts * needed_share(start, reached[-1], other, spatial)[:, None]]

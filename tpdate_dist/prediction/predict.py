@@ -46,7 +46,9 @@ class Contents:
 
 
 @dataclass(frozen=True, eq=False)
-class _Carried:
+class Carried:
+    """Measured `cells` with their `states` at a `moment`, and `motion.flowed_states` if known."""
+
     moment: Moment
     cells: Cells
     states: Floats
@@ -56,6 +58,7 @@ class _Carried:
 def predict(
     run: Run, times: Sequence[str | float], contents: Contents, source: str = "both"
 ) -> AnnData:
+    """The tissue at the `times`, with all its counts in memory."""
     return _whole(run, streamed(run, times, contents, source))
 
 
@@ -66,11 +69,11 @@ def streamed(
     parts, grids = [], []
     for moment in checked_moments(run, times, contents):
         drawn = tissue.draw(run, moment, source, texture=contents.texture)
-        parts += [_Carried(moment, cells, states) for cells, states in drawn]
+        parts += [Carried(moment, cells, states) for cells, states in drawn]
         if source == "both":
             grids.append(spots.grid(run, moment, np.concatenate([own for _, own in drawn])))
     on_lattice = [grid for grid in grids if grid is not None]
-    found = _assemble(run, parts, contents, np.concatenate(on_lattice) if on_lattice else None)
+    found = assemble(run, parts, contents, np.concatenate(on_lattice) if on_lattice else None)
     if run.settings.growth:
         found.cells.obs["mass"] = np.concatenate([part.cells.mass for part in parts])
     return found
@@ -82,12 +85,12 @@ def follow(
     """The `rows` of fitted slice `index` at each time in turn, numbered in obs["trajectory"]."""
     moments, cells = checked_moments(run, times, contents), Cells(index, rows, np.ones(len(rows)))
     parts = [
-        _Carried(moment, cells, motion.restrained(run, cells, flowed), flowed)
+        Carried(moment, cells, motion.restrained(run, cells, flowed), flowed)
         for moment, flowed in zip(
             moments, motion.followed_states(run, index, rows, moments), strict=True
         )
     ]
-    adata = _whole(run, _assemble(run, parts, contents))
+    adata = _whole(run, assemble(run, parts, contents))
     adata.obs["trajectory"] = np.tile(np.arange(len(rows)), len(moments))
     return adata
 
@@ -131,14 +134,15 @@ def _whole(run: Run, part: Part) -> AnnData:
     return part.cells
 
 
-def _assemble(
-    run: Run, parts: Sequence[_Carried], contents: Contents, grid: Ints | None = None
+def assemble(
+    run: Run, parts: Sequence[Carried], contents: Contents, grid: Ints | None = None
 ) -> Part:
+    """The AnnData of the `parts` in turn. `grid` has the row and column of each cell, if spots."""
     slices, states = run.slices, np.concatenate([part.states for part in parts])
     obsm = by_slot(slices, states)
     obsm["spatial"] = slices.to_user(states[:, slices.modalities["spatial"]])
     values = var = None
-    # Features that came from X go back there.
+    # A fit on X itself has its features in X again, unless counts are asked for.
     if genes := contents.genes or (slices.feature_key == "X" and not contents.counts):
         values = slices.cut_overshoot(_decode(slices, obsm[slices.feature_key]))
         var = pd.DataFrame(index=slices.genes)
@@ -156,7 +160,8 @@ def _assemble(
     return Part(adata, blocks, with_counts(run).sparse)
 
 
-def _counts(run: Run, part: _Carried) -> Iterator[csr_array]:
+def _counts(run: Run, part: Carried) -> Iterator[csr_array]:
+    """Counts are read in the order of the slice, which trajectories need not be in."""
     order = np.argsort(part.cells.rows, kind="stable")
     blocks = count_blocks(run, part.cells.take(order), part.states[order], part.moment.time)
     if (np.diff(order) == 1).all():
@@ -165,7 +170,7 @@ def _counts(run: Run, part: _Carried) -> Iterator[csr_array]:
         yield vstack(list(blocks), format="csr")[np.argsort(order)]
 
 
-def _rates(run: Run, part: _Carried) -> Floats:
+def _rates(run: Run, part: Carried) -> Floats:
     if part.cells.blended:
         return tissue.velocities(run, part.moment, part.cells)
     flowed = part.flowed
@@ -175,6 +180,7 @@ def _rates(run: Run, part: _Carried) -> Floats:
 
 
 def _decode(slices: Slices, features: Floats) -> Floats:
+    # The result is filled in place, since it may take a large part of the memory.
     values = np.empty((len(features), len(slices.genes or ())), np.float32)
     for start in range(0, len(features), _DECODED_AT_ONCE):
         rows = slice(start, start + _DECODED_AT_ONCE)
@@ -183,7 +189,7 @@ def _decode(slices: Slices, features: Floats) -> Floats:
 
 
 def _obs(
-    run: Run, parts: Sequence[_Carried], keys: Sequence[str], grid: Ints | None
+    run: Run, parts: Sequence[Carried], keys: Sequence[str], grid: Ints | None
 ) -> pd.DataFrame:
     slices, chosen = run.slices, [part.cells for part in parts]
     counts = [len(cells.rows) for cells in chosen]

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,10 @@ from tpdate_dist.interface.progress import Update
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.products import detached, make, section_memory
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
+from tpdate_dist.prediction.cache import Cache
+from tpdate_dist.prediction.pool import along_flow, pool_of
 from tpdate_dist.prediction.predict import Contents, checked_moments, predict, streamed
+from tpdate_dist.prediction.uncertainty import uncertain_places
 from tpdate_dist.runs.run import Run
 from tpdate_dist.store import export, lock, storage
 from tpdate_dist.store.assembly import Assembly
@@ -32,8 +34,9 @@ from tpdate_dist.store.pieces import Piece, whole_pieces
 from tpdate_dist.store.run_folder import fingerprint
 from tpdate_dist.units import Unit, slot
 
-_COPY_WEIGHT = 0.1  # Of copying a section into its place, against computing it.
-_COPY_BYTES = 0.15e9
+# Copying a section into its place takes about this share of the time that computing it does, and
+# this much memory.
+_COPY_WEIGHT, _COPY_BYTES = 0.1, 0.15e9
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Sections:
 
     @cached_property
     def folder(self) -> str:
-        """Of the pieces. Its name stands for all that shapes them."""
+        """The folder of the pieces. Its name is a fingerprint of all that shapes them."""
         shaping = [self.times, repr(asdict(self.contents)), self.source, repr(self.edit)]
         key = fingerprint(self.run.fingerprint, shaping, __version__)
         return storage.join(self.scratch, key)
@@ -111,23 +114,10 @@ class Sections:
                     storage.remove(self.scratch)
 
     def _unit(self, room: planner.Room) -> Unit:
-        run, every = self.run, range(len(self.times))
+        """The last unit of the graph that computes the sections and writes the file."""
+        every = range(len(self.times))
         kept = self._whole(every)
-        moments = checked_moments(run, self.times, self.contents)
-        todo = sorted((k for k in every if k not in kept), key=lambda k: moments[k].pair)
-        intervals = [list(own) for _, own in groupby(todo, lambda k: moments[k].pair)]
-        cuts = planner.blocks([len(own) for own in intervals], room.cpus) if todo else []
-        blocks = [
-            part.tolist()
-            for own, count in zip(intervals, cuts, strict=True)
-            for part in np.array_split(own, count)
-        ]
-        width, memory = planner.threads(len(blocks), room), section_memory(run, self.contents.genes)
-        computed = [
-            Unit(self.stage, name, partial(self._compute, own), (), width, memory, len(own))
-            for own in blocks
-            for name in [f"the sections from {self.times[own[0]]:g}"]
-        ]
+        computed = self._computing([k for k in every if k not in kept], room)
         if not export.is_zarr(self.out):
             write = partial(self._write_h5ad, kept)
             written = self._copying(write, computed, len(every))
@@ -140,13 +130,36 @@ class Sections:
         ]
         return Unit(self.stage, "its end", self._finish, [begun, *filled], weight=0, kind="driver")
 
+    def _computing(self, numbers: Sequence[int], room: planner.Room) -> list[Unit]:
+        """Units that compute these sections. Each takes a block of one interval's sections."""
+        run, intervals = self.run, dict[int, list[int]]()
+        moments = checked_moments(run, self.times, self.contents)
+        for k in numbers:
+            intervals.setdefault(moments[k].pair, []).append(k)
+        cuts = planner.blocks(list(map(len, intervals.values())), room.cpus) if numbers else []
+        memory, units = section_memory(run, self.contents.genes), []
+        width, widest = (planner.threads(count, room) for count in (sum(cuts), len(cuts)))
+        blends = self.source == "both" and run.settings.preset != "paper"
+        for (pair, own), count in zip(intervals.items(), cuts, strict=True):
+            # What several blocks would each compute, one unit first leaves in the run folder.
+            between, first = sum(moments[k].measured is None for k in own), []
+            if blends and min(count, between) > 1 and Cache.of(run, pair).writable:
+                call = partial(_fill_cache, run, pair)
+                first = [Unit(self.stage, f"interval {pair}", call, (), widest, memory)]
+            for block in np.array_split(own, count):
+                name = f"the sections from {self.times[block[0]]:g}"
+                call = partial(self._compute, block.tolist())
+                units.append(Unit(self.stage, name, call, first, width, memory, len(block)))
+        return units
+
     def write(self, settings: Settings) -> int:
-        """Alone, where `settings` say to compute."""
+        """Write the file, on the engine that `settings` name. Returns the number of cells."""
         many = len(self.times) > 1
         return make(self.run, settings, self.making, writes=[self.scratch], many=many)[0]
 
     @property
     def _pattern(self) -> str:
+        """A file of one cell, which is written with section 0. See `export.write_pattern`."""
         return storage.join(self.folder, "pattern.h5ad")
 
     def _whole(self, numbers: Sequence[int]) -> dict[int, Piece]:
@@ -157,8 +170,8 @@ class Sections:
         weight = _COPY_WEIGHT * sections
         return Unit(self.stage, f"writing {self.out}", call, after, 1, _COPY_BYTES, weight)
 
-    def _compute(self, numbers: Sequence[int]) -> dict[int, Piece]:
-        """After a lost worker, the sections that it had finished are kept."""
+    def _compute(self, numbers: Sequence[int], *_: None) -> dict[int, Piece]:
+        """Write a piece for each section, but for those that a lost worker had finished."""
         run, pieces = detached(self.run), self._whole(numbers)
         for done, k in enumerate(numbers, 1):
             if k not in pieces:
@@ -203,7 +216,13 @@ def predict_whole(
     return make(run, replace(settings, quiet=True), product, many=False)[0]
 
 
+def _fill_cache(run: Run, pair: int) -> None:
+    pool = pool_of(run, pair, along_flow)
+    _ = pool.thresholds, pool.borders, pool.links, uncertain_places(run, pair)
+
+
 def _is_own(name: str) -> bool:
+    """Whether `Sections` may have left this name in its scratch folder."""
     return bool(
         re.fullmatch(r"[0-9a-f]{16}|(draft|old)-[0-9a-f]{8}|\.[0-9a-f]{32}\.partial.*", name)
     )

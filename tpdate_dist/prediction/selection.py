@@ -1,5 +1,6 @@
 """Which measured cells stand for the tissue at a moment."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,11 +18,13 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`rows` of fitted slice `index`, each with the `mass` that it stands for.
+    """Some measured cells that take part in a prediction.
 
-    They are `blended` if they share the tissue with the other neighbour's cells, so that the
-    composition changes without them. They were drawn from the part of their slice that the other
-    neighbour lacks if they are `alone`.
+    Attributes:
+        index: The fitted slice that they are from.
+        rows, mass: (n,), their rows in that slice, and the mass that each stands for.
+        blended: Whether they are made into one tissue with the other neighbour's cells.
+        alone: Whether they are from a part of their slice that the other neighbour lacks.
     """
 
     index: int
@@ -35,24 +38,25 @@ class Cells:
 
 
 def select(run: Run, moment: Moment, source: str = "both") -> list[Cells]:
-    """A measured time gives its slice, and one side gives each of that side's cells once.
+    """The cells that stand for the tissue at a moment.
 
-    Both sides give a systematic sample. That is the whole draw in the paper. Otherwise it only says
-    how many cells each part gives to the blend.
+    A fitted time gives its whole slice, and so does a `source` that is one neighbour. Otherwise
+    both neighbours are sampled in proportion to their nearness. Under the paper's preset that
+    sample is the prediction. By default `tissue.draw` takes from it only how many cells are wanted.
     """
     if source not in SOURCES:
         raise InputError(f"The source is {source!r}. Give one of {', '.join(SOURCES)}.")
     if moment.measured is None and source == "both":
-        chosen = _resample(run, moment) if run.settings.growth else _pool(run, moment)
-        chosen += _alone(run, moment)
+        sample = _by_mass if run.settings.growth else _by_nearness
+        chosen = [*sample(run, moment), *_alone(run, moment)]
         blended = run.settings.preset != "paper"
-        return [replace(cells, blended=blended) for cells in chosen]
+        return [replace(cells, blended=blended) for cells in chosen if len(cells.rows)]
     index = moment.pair + (source == "later") if moment.measured is None else moment.measured
     mass = _mass(run, moment, index)
     return [Cells(index, np.arange(len(mass)), mass)]
 
 
-def _pool(run: Run, moment: Moment) -> list[Cells]:
+def _by_nearness(run: Run, moment: Moment) -> Iterator[Cells]:
     """Cells of both neighbours in proportion to their nearness, none twice.
 
     Their number lies between the two slices'. A slice too small for its share gives all it has.
@@ -62,16 +66,12 @@ def _pool(run: Run, moment: Moment) -> list[Cells]:
     earlier, later = (int(mask.sum()) for mask in run.shared(moment.pair))
     total = round((1 - u) * earlier + u * later)
     first = int(np.clip(round((1 - u) * total), total - later, earlier))
-    chosen = []
-    for side, count in enumerate([first, total - first]):
-        rows = _spread_out(
-            run, moment.pair + side, *part_of(run, moment, moment.pair + side), count
-        )
-        chosen.append(Cells(moment.pair + side, rows, np.ones(count)))
-    return [cells for cells in chosen if len(cells.rows)]
+    for index, count in enumerate([first, total - first], moment.pair):
+        rows = _spread_out(run, index, *part_of(run, moment, index), count)
+        yield Cells(index, rows, np.ones(count))
 
 
-def _resample(run: Run, moment: Moment) -> list[Cells]:
+def _by_mass(run: Run, moment: Moment) -> Iterator[Cells]:
     """Rows of equal mass, drawn in proportion to each cell's mass at the moment.
 
     A row stands for as much mass as a cell of the earlier slice, so their number follows growth.
@@ -80,26 +80,22 @@ def _resample(run: Run, moment: Moment) -> list[Cells]:
     mass, unit = parts[0][1].sum(), run.mass(moment.pair) / run.slices.fitted[moment.pair].cells
     total = max(round(mass / unit), 1)
     first = round((1 - moment.fraction) * total)
-    chosen = []
     for side, count in enumerate([first, total - first]):
         rows = _systematic(run, moment.pair + side, *parts[side], count)
-        chosen.append(Cells(moment.pair + side, rows, np.full(count, mass / total)))
-    return [cells for cells in chosen if len(cells.rows)]
+        yield Cells(moment.pair + side, rows, np.full(count, mass / total))
 
 
-def _alone(run: Run, moment: Moment) -> list[Cells]:
-    """Of the cells in tissue that the other neighbour lacks, a share as large as their nearness."""
-    chosen = []
+def _alone(run: Run, moment: Moment) -> Iterator[Cells]:
+    """Tissue that only one neighbour has thins out with the distance from that neighbour."""
     for index, nearness in enumerate([1 - moment.fraction, moment.fraction], moment.pair):
         rows, mass = part_of(run, moment, index, alone=True)
         if count := round(nearness * len(rows)):
             rows = _spread_out(run, index, rows, mass, count)
-            chosen.append(Cells(index, rows, np.full(count, mass.mean()), alone=True))
-    return chosen
+            yield Cells(index, rows, np.full(count, mass.mean()), alone=True)
 
 
 def part_of(run: Run, moment: Moment, index: int, alone: bool = False) -> tuple[Ints, Floats]:
-    """A neighbour's rows in the shared tissue, or else outside it, and the mass of each."""
+    """A neighbour's rows in the shared tissue, or outside it if `alone`, and the mass of each."""
     rows = np.flatnonzero(run.shared(moment.pair)[index - moment.pair] != alone)
     return rows, _mass(run, moment, index)[rows]
 
@@ -121,6 +117,7 @@ def _spread_out(run: Run, index: int, rows: Ints, mass: Floats, count: int) -> I
     if np.ptp(mass) > 0:
         return _systematic(run, index, rows, mass, count)
     order = rows[_through_tissue(run, index, rows)]
+    # Steps of the golden ratio spread the lowest priorities evenly along the order, at any count.
     offset = np.random.default_rng([run.settings.seed, index]).random()
     priority = (offset + _GOLDEN * np.arange(len(order))) % 1
     return np.sort(order[np.argsort(priority)[:count]])

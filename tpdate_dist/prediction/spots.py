@@ -19,7 +19,7 @@ GRID = ("array_row", "array_col")
 class Spots:
     """A fitted slice's `lattice` in the frame of the results, and each spot's node on it.
 
-    `given` has the input's own array_row and array_col, if it has those.
+    `depth` is a coordinate to leave out. `given` has the input's own rows and columns, if any.
     """
 
     lattice: Lattice
@@ -44,8 +44,8 @@ class Spots:
 def places(run: Run, moment: Moment, carried: list[Floats]) -> tuple[Floats, float] | None:
     """The nodes that the tissue covers at the moment, and their pitch, if both slices are spots.
 
-    They are those that lie deepest inside both slices, up to an area between the two slices'.
-    `carried` has the positions that the spots of either slice have then, in the plane.
+    `carried` has the positions (spots, 2) that each slice's spots have reached by then. The nodes
+    that lie deepest inside both of them are taken, until their area is between the two slices'.
     """
     if (found := _between(run, moment)) is None:
         return None
@@ -71,6 +71,7 @@ def grid(run: Run, moment: Moment, states: Floats) -> Ints | None:
             return spots.numbered(spots.outline.nodes) if spots.given is None else spots.given
     elif found := _between(run, moment):
         lattice, ends = found
+        # The numbering is the earlier slice's, unless its lattice is of the other kind.
         spots = ends[lattice.hexagonal != ends[0].lattice.hexagonal]
         positions = in_plane(states[:, run.slices.modalities["spatial"]], spots.depth)
         return spots.numbered(lattice.nodes(positions))

@@ -1,7 +1,8 @@
-"""The tissue at a moment, made of the cells of both neighbours.
+"""The tissue at a moment, made of the cells of both neighbouring slices.
 
-docs/method/slices.md has the steps: the cells move with their tissue, each place draws on one slice
-or the other, spots go to the nodes of a lattice, and nearby cells swap places.
+The paper draws cells from both slices and carries each along the flow, as `--preset paper` does
+here. That gives a mixture. The further steps that make it a tissue are this package's own, and
+docs/method/slices.md gives the reasons for them.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.prediction import motion, spots
 from tpdate_dist.prediction.moment import Moment
-from tpdate_dist.prediction.pool import STAGES, Paths, Pool, pool_of
+from tpdate_dist.prediction.pool import Paths, Pool, along_flow, pool_of
 from tpdate_dist.prediction.selection import Cells, part_of, select
 from tpdate_dist.runs.run import Run
 from tpdate_dist.runs.samples import sample_codes
@@ -21,11 +22,8 @@ from tpdate_dist.synthesis.repeats import likeness, without_repeats
 from tpdate_dist.synthesis.texture import arrange, wanted_pattern
 from tpdate_dist.synthesis.turns import copies
 
+# Gives the states (rows, D) of some measured cells at a moment, in the frame of the results.
 Carry = Callable[[Run, Moment, Cells], Floats]
-
-
-def along_flow(run: Run, index: int, other: int) -> Floats:
-    return motion.stages(run, index, other, STAGES)
 
 
 def draw(
@@ -37,31 +35,49 @@ def draw(
     carry: Carry = motion.carried_states,
     paths: Paths | None = along_flow,
 ) -> list[tuple[Cells, Floats]]:
-    """The cells of a prediction, with their states in the frame of the results.
+    """Choose the measured cells that make up the tissue at a moment, and give their states there.
 
-    Cells that are blended into one tissue go by the `paths`, and any others by `carry`. Without
-    `texture`, the blend is an even mix of both neighbours.
+    Args:
+        run: The fitted model.
+        moment: A time within the fitted range.
+        source: The neighbouring slice to draw on: "earlier", "later" or "both".
+        texture: Whether to keep borders sharp and to restore the fine pattern (steps 3 and 5).
+        carry: How cells move that are not blended: those of one slice, or under the paper's preset.
+        paths: How blended cells move. A baseline gives its own `carry` and `paths`.
+
+    Returns:
+        Groups of cells, each from one slice and in rising order, with their states (rows, D) in
+        scaled units and in the frame of the results.
     """
     chosen = select(run, moment, source)
     if not chosen[0].blended:
         return [(cells, carry(run, moment, cells)) for cells in chosen]
+
+    # 1. All cells of both slices move with their tissue.
     pool, u = run.kept_in_memory(pool_of, moment.pair, paths), moment.fraction
     states = motion.placed(run, moment, pool.states(u))
-    members, expected, groups = _expected(run, moment, chosen)
     x, positions = pool.features(states), pool.positions(states)
-    # A cell is drawn once, unless it has grown or its sample is small.
+
+    # 2. Each is expected in proportion to the nearness of its slice. It may appear only once,
+    # unless it has grown or its sample is small.
+    members, expected, groups = _expected(run, moment, chosen)
     allowed = np.maximum(np.ceil(expected - 1e-9), 1).astype(int)
+
+    # 3. Where the slices hold different domains, each place leans to one of them.
     expected = _with_borders(pool, u, expected, groups) if texture else expected
 
+    # 4. The cells are drawn in their turns: `rows` of the pool, at `places`. Spots go to the nodes
+    # of a lattice. Other cells stay, but a further copy takes the nearest place that is left empty.
     if nodes := spots.places(run, moment, [positions[~pool.later], positions[pool.later]]):
         places, pitch = nodes
         wanted = expected * len(places) / expected.sum()
         rows = fill(places / pitch, positions / pitch, wanted, pool.thresholds)
     else:
         rows = np.repeat(pool.order, copies(expected, pool.thresholds, groups)[pool.order])
-        # A further copy takes the place of the nearest cell that is not drawn.
         places = positions[without_repeats(rows, allowed, positions, np.zeros_like(groups))]
     rows = without_repeats(rows, allowed, likeness(x, positions), groups)
+
+    # 5. Neighbours swap places until they are as alike as in the measured slices.
     if texture:
         measured = list(zip((x[~pool.later], x[pool.later]), pool.links, strict=True))
         rows = rows[arrange(x[rows], places, wanted_pattern(measured, u, x[rows]))]
@@ -69,11 +85,10 @@ def draw(
     order = np.argsort(rows, kind="stable")
     rows, states = rows[order], states[rows[order]]
     states[:, pool.plane] = places[order]
-    first, scale = run.slices.fitted[moment.pair].cells, expected.sum() / len(rows)
-    parts = []
+    parts, scale = [], expected.sum() / len(rows)
     for part, cells in enumerate(chosen):
         if (own := members[rows] == part).any():
-            found = rows[own] - first * (cells.index - moment.pair)
+            found = rows[own] - _first_row(run, moment, cells)
             mass = np.full(len(found), cells.mass[0] * scale)
             parts.append((replace(cells, rows=found, mass=mass), states[own]))
     return parts
@@ -82,28 +97,33 @@ def draw(
 def velocities(run: Run, moment: Moment, cells: Cells) -> Floats:
     """The rates of change of blended `cells`, with the tissue's overall motion."""
     pool = run.kept_in_memory(pool_of, moment.pair, along_flow)
-    rows = cells.rows + run.slices.fitted[moment.pair].cells * (cells.index - moment.pair)
+    rows = cells.rows + _first_row(run, moment, cells)
     rates = pool.rates(moment.fraction)[rows] / moment.span
     if run.settings.axis == "depth":
-        # A change of batch is no change of the cell.
+        # The features change only from one batch to another, which is no change in the cell.
         rates[:, pool.modalities["features"]] = 0
     states = pool.states(moment.fraction)[rows]
     return run.frame.velocity_to_user(states, rates, moment.time).astype(np.float32)
 
 
+def _first_row(run: Run, moment: Moment, cells: Cells) -> int:
+    """Where the slice of these `cells` begins in the pool."""
+    return 0 if cells.index == moment.pair else run.slices.fitted[moment.pair].cells
+
+
 def _expected(run: Run, moment: Moment, chosen: list[Cells]) -> tuple[Ints, Floats, Ints]:
     """For each cell of the pool: its part of `chosen`, its expected copies, and its group.
 
-    A group is one sample of one part, and gives as many cells as `select` takes from it.
+    A group is one sample of one part, and gives as many cells as `select` takes from it. Cells that
+    are in no part have the part −1 and the group 0.
     """
-    first, second = (piece.cells for piece in run.slices.fitted[moment.pair : moment.pair + 2])
-    members, groups = np.full((2, first + second), -1)
-    expected = np.zeros(first + second)
+    total = sum(piece.cells for piece in run.slices.fitted[moment.pair : moment.pair + 2])
+    (members, groups), expected = np.full((2, total), -1), np.zeros(total)
     for part, cells in enumerate(chosen):
         rows, mass = part_of(run, moment, cells.index, cells.alone)
         codes = sample_codes(run.slices.fitted[cells.index])
         own, counts = codes[rows], np.bincount(codes[cells.rows], minlength=codes.max() + 1)
-        rows = rows + first * (cells.index - moment.pair)
+        rows = rows + _first_row(run, moment, cells)
         members[rows], groups[rows] = part, own * len(chosen) + part
         expected[rows] = counts[own] * mass / np.bincount(own, mass)[own]
     return members, expected, groups + 1

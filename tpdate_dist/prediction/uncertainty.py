@@ -1,9 +1,12 @@
 """Where a predicted slice is least to be trusted."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.spatial import KDTree
 
 from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.neighbours import nearest
+from tpdate_dist.prediction.cache import Cache
 from tpdate_dist.prediction.moment import Moment
 from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis.disagreement import disagreement
@@ -17,17 +20,22 @@ def uncertainty(run: Run, moment: Moment, states: Floats) -> Floats:
     u = moment.fraction
     if moment.measured is not None:
         return np.zeros(len(states), np.float32)
-    start, end, values = run.kept_in_memory(_along_plan, moment.pair)
+    start, end, values = run.kept_in_memory(uncertain_places, moment.pair)
     common = run.frame.from_user(states, moment.time)[:, run.slices.modalities["spatial"]]
-    nearest = KDTree((1 - u) * start + u * end).query(common)[1]
-    return (values[nearest] * np.sqrt(4 * u * (1 - u))).astype(np.float32)
+    near = nearest((1 - u) * start + u * end, common, 1)[:, 0]
+    return (values[near] * np.sqrt(4 * u * (1 - u))).astype(np.float32)
+
+
+def uncertain_places(run: Run, pair: int) -> Sequence[Floats]:
+    """For each cell of both slices: its place in the earlier, that in the later, and the value.
+
+    In the other slice, a cell's place is the mean of its partners' in the plan. Where only one
+    slice has tissue, the value is the largest of any place that both have.
+    """
+    return Cache.of(run, pair).arrays("uncertainty", lambda: _along_plan(run, pair))
 
 
 def _along_plan(run: Run, pair: int) -> tuple[Floats, Floats, Floats]:
-    """For the cells of both slices: their place in the earlier, in the later, and its value.
-
-    Where only one of them has tissue, the value is the largest of any place that both have.
-    """
     plan, both = run.plan(pair), (run.states(pair), run.states(pair + 1))
     masks = plan.sum(axis=1) > 0, plan.sum(axis=0) > 0
     plan = plan[masks[0]][:, masks[1]]

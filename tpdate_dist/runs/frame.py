@@ -1,6 +1,5 @@
 """Between the states that the fields know and the user's units and frame, at any times."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,16 +8,17 @@ from scipy.interpolate import CubicSpline, PPoly
 
 from tpdate_dist.alignment.arc import put_back
 from tpdate_dist.data.slices import Slices
+from tpdate_dist.flow.options import SelfDriven
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.runs.align import read_transforms
 from tpdate_dist.store.run_folder import Stage
 
-# A spline through so many poses follows a half turn to the precision of float32.
+# The pose is a spline through this many in each interval, which follows even a half turn to the
+# precision of float32.
 _POSES = 65
 
 Times = float | Floats
-Function = Callable[[Floats, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class UserFrame:
 
     @classmethod
     def of(cls, slices: Slices, aligned: Stage, alignment: str, *, scaled: bool = False) -> Self:
-        """With `scaled`, the user's frame in the states' own units."""
+        """The frame of a run. With `scaled`, it keeps the states' units in place of the user's."""
         transforms = read_transforms(aligned)
         fractions, dim = np.linspace(0, 1, _POSES), slices.n_spatial
         unscale = np.column_stack([np.eye(dim) / slices.scale.factor, slices.scale.shift])
@@ -83,7 +83,7 @@ class UserFrame:
 class InCommonFrame:
     """A user's velocity b(states, times), as a function of the states that the fields know."""
 
-    function: Function
+    function: SelfDriven
     frame: UserFrame
 
     def __call__(self, states: Floats, times: Floats) -> Floats:

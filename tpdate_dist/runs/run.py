@@ -5,13 +5,14 @@ from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.data.slices import Slices
+from tpdate_dist.flow.field import Field
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import FLOWS, Settings
 from tpdate_dist.numerics.arrays import Bools, Floats
@@ -24,9 +25,6 @@ from tpdate_dist.store.checksums import STAGES
 from tpdate_dist.store.manifest import RUN
 from tpdate_dist.store.plans import read_plan
 from tpdate_dist.store.run_folder import Stage
-
-if TYPE_CHECKING:
-    from tpdate_dist.flow.field import Field
 
 _T = TypeVar("_T")
 
@@ -94,10 +92,8 @@ class Run:
         return Measured(self.archived.path()) if self.archived else None
 
     @cached_property
-    def field(self) -> "Field":
-        from tpdate_dist.flow.field import Field  # Imports torch.
-
-        return Field.from_weights(storage.read_arrays(self.trained.path("weights")))
+    def field(self) -> Field:
+        return Field(storage.open_arrays(self.trained.path("weights")))
 
     @cached_property
     def frame(self) -> UserFrame:

@@ -38,7 +38,7 @@ def damaged(url: str, fault: str = "is truncated or altered") -> Damaged:
     return error
 
 
-def checksum(content: bytes) -> str:
+def checksum(content: bytes | memoryview) -> str:
     return f"{zlib.crc32(content):08x}"
 
 
@@ -65,7 +65,9 @@ def in_stage(url: str) -> tuple[str, str] | None:
 
 def is_kept(name: str) -> bool:
     """Whether a name within a stage is part of its result."""
-    return name not in (RECORD, LISTING) and not re.search(r"^scratch(/|$)|\.partial$", name)
+    return name not in (RECORD, LISTING) and not re.search(
+        r"^(scratch|cache)(/|$)|\.partial$", name
+    )
 
 
 def is_guarded(url: str) -> bool:

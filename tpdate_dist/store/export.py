@@ -48,7 +48,7 @@ def write_pattern(cells: anndata.AnnData, url: str) -> None:
 
 
 def assemble_h5ad(assembly: Assembly, pattern: str, url: str) -> None:
-    """HDF5 allows only one writer."""
+    """Write all pieces into one h5ad file. HDF5 allows only one writer, so this is one unit."""
     with _draft(url) as draft:
         draft.write_bytes(storage.read_bytes(pattern))
         with h5py.File(draft, "r+") as file:
@@ -94,7 +94,10 @@ class ZarrDraft:
             os.replace(self.url, url)
 
     def _array(self, path: str) -> Any:
-        """By default zarr deletes a chunk of zeros, by a name that it takes as a pattern."""
+        """The array, set to write every chunk.
+
+        zarr would delete a chunk of zeros instead, and in doing so read its name as a pattern.
+        """
         array = zarr.open_array(storage.zarr_store(storage.join(self.url, path)), mode="r+")
         config = {"write_empty_chunks": True}
         return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
@@ -108,7 +111,7 @@ def _put(url: str, contents: dict[str, bytes]) -> None:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Both settings are the whole process's, so threads take turns."""
+    """Set anndata and the warnings for writing. Both are global, so threads take turns."""
     with (
         _turns,
         warnings.catch_warnings(),

@@ -28,7 +28,10 @@ _CODEC = "lz4"
 
 
 class Part(NamedTuple):
-    """`cells` whose X is dense, or else comes in `blocks` of rows, to be `sparse` or not."""
+    """Some `cells` to be written.
+
+    Their X is dense, or else comes in `blocks` of rows. `sparse` says how those are to be stored.
+    """
 
     cells: AnnData
     blocks: Iterable[csr_array] | None = None
@@ -36,7 +39,7 @@ class Part(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """Some `rows` of an array, as `size` bytes that take `length` from `offset` in the file."""
+    """Some `rows` of an array. Their `size` in bytes is compressed to `length`, at `offset`."""
 
     rows: int
     size: int

@@ -224,13 +224,15 @@ def _chunk_key(chunk: int, ndim: int) -> str:
     return f"c/{chunk}" + "/0" * (ndim - 1)
 
 
-def write_array(url: str, values: NDArray[Any], *, compress: bool = False) -> None:
+def write_array(
+    url: str, values: NDArray[Any], *, compress: bool = False, chunk_bytes: int | None = None
+) -> None:
     """Write one numeric zarr array, chunked by rows. Its metadata comes last.
 
     States and plans barely compress, so by default no time is spent on trying.
     """
     row_bytes = values.itemsize * int(np.prod(values.shape[1:]))
-    rows = max(min(len(values), _CHUNK_BYTES // max(row_bytes, 1)), 1)
+    rows = max(min(len(values), (chunk_bytes or _CHUNK_BYTES) // max(row_bytes, 1)), 1)
     encoded: dict[str, Any] = {}
     array = zarr.create_array(
         zarr.storage.MemoryStore(encoded),
@@ -312,15 +314,19 @@ def read_array(url: str) -> NDArray[Any]:
     return StoredArray(url)[:]
 
 
-def write_arrays(url: str, arrays: Mapping[str, NDArray[Any]], *, compress: bool = False) -> None:
+def write_arrays(url: str, arrays: Mapping[str, NDArray[Any]], **options: Any) -> None:
     """Write a zarr group of arrays. Its metadata comes last, and marks the group as whole."""
     for name, values in arrays.items():
-        write_array(join(url, name), values, compress=compress)
+        write_array(join(url, name), values, **options)
     _write_metadata(url, {"zarr_format": 3, "node_type": "group"}, arrays=list(arrays))
 
 
-def read_arrays(url: str) -> dict[str, NDArray[Any]]:
+def open_arrays(url: str) -> dict[str, StoredArray]:
     listed = read_metadata(url)["attributes"].get("arrays")
     if listed is None or any("/" in name or "\\" in name or name == ".." for name in listed):
         raise damaged(join(url, _METADATA), "lists no arrays, or one outside itself")
-    return {name: read_array(join(url, name)) for name in listed}
+    return {name: StoredArray(join(url, name)) for name in listed}
+
+
+def read_arrays(url: str) -> dict[str, NDArray[Any]]:
+    return {name: array[:] for name, array in open_arrays(url).items()}

@@ -9,22 +9,25 @@ from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.numerics.groups import squared_distances
 from tpdate_dist.synthesis.regions import gaussian
 
-# Of the features' variance: wide enough to average over cells of one type, and too narrow to reach
-# another type.
+# The width of the matching kernel, as a share of the features' total variance. It averages over
+# cells of one type, and does not reach another type.
 EPSILON = 0.1
-ROUNDS = 5  # Each matches the cells again, with the offset found so far taken off.
-# Of the mean variance of a feature. It keeps the slope at 0 where the matched cells do not vary.
+ROUNDS = 5  # Each round matches the cells again, with the offset found so far taken off.
+# The ridge of the slope's regression, as a share of a feature's mean variance. It keeps the slope
+# at 0 in directions where the matched cells do not vary.
 _RIDGE = 0.1
-# Of a gene's two means together. With it, a gene that one section lacks fades and does not vanish.
+# This share of a gene's two means is added to each before their geometric mean is taken. So a gene
+# that one section lacks fades out, and does not vanish at once.
 _FLOOR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """A cell at x in the earlier section would be at x + `offset` + (m − `centre`) `slope` in the
-    later, where m is halfway between the two.
+    """The affine map of the features that takes one section's cells to their likes in the other.
 
-    `weights` say how much each cell of the two sections counts as having likes in the other.
+    A cell at x in the earlier section would be at x + `offset` + (m − `centre`) `slope` in the
+    later, where m = x + `offset` / 2. `offset` and `centre` are (k,), and `slope` is (k, k).
+    `weights` has, for each section, the share of each cell in the matching.
     """
 
     offset: Floats
@@ -50,6 +53,7 @@ class Batch:
         xx, yy, xy = (x.T * a) @ x, (y.T * b) @ y, x.T @ (pairs @ y)
         if offset @ offset <= 2 * variance * (a @ a + b @ b):
             return None
+        # Regress the matched cells' difference y − x on their midpoint (x + y) / 2.
         ridge = _RIDGE * variance / x.shape[1] * np.eye(x.shape[1])
         slope = np.linalg.solve((xx + yy + xy + xy.T) / 4 + ridge, (yy - xx + xy - xy.T) / 2)
         return cls(offset, centre, slope.astype(np.float32), (a, b))
@@ -75,7 +79,7 @@ def gene_levels(means: Floats, errors: Floats, u: float, *, amounts: bool) -> Fl
 
 
 def _mutual(costs: Floats) -> Floats:
-    """√(P(j | i) P(i | j)) of the Gibbs kernel, scaled to sum to 1."""
+    """The matching √(P(j | i) P(i | j)), scaled to sum to 1, where P goes with exp(−`costs`)."""
     pairs = np.ones_like(costs)
     for axis in (0, 1):
         weights = gaussian(costs - costs.min(axis=axis, keepdims=True))

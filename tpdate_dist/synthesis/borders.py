@@ -12,8 +12,7 @@ and the border crosses the band as u goes from 0 to 1. The strength s is high wh
 differ by far more than their cells' noise explains. Elsewhere w stays near u.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -22,20 +21,21 @@ from tpdate_dist.numerics.arrays import Bools, Floats
 from tpdate_dist.numerics.neighbours import RING, local_mean
 from tpdate_dist.synthesis.regions import regional_mean
 
-# Of the tissue's radius. The kernel has a heavy tail, so that it reaches across a wide band too.
+# The width of a region, in radii of the tissue. Its kernel has a heavy tail, so that it also
+# reaches across a wider band.
 WIDTH = 0.2
-# The F statistic of two like slices is 1. Unrelated fine patterns of one tissue reach several
-# times that, and leaning to one of those would cost accuracy and move no border.
+# The slices are compared at each place by a ratio of variances, as in an F test. It is 1 if they
+# are alike, and unrelated fine patterns of one tissue raise it to about this. A border needs more.
 CHANCE = 5.0
-# s is this times the F statistic's excess, over the noise. With half of it a wide band frays.
+# The strength s is STRENGTH · (ratio − CHANCE) / noise. With half of this, a wide band frays.
 STRENGTH = 2.0
-_LEAST_NOISE = 0.05  # Of the features' variance. Labels in place of genes may have none.
+# The least noise, as a share of the features' variance. Features that are labels have none.
+_LEAST_NOISE = 0.05
 _NEWTON_STEPS, _SETTLED = 40, 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class Borders:
-    """At each cell's place: the `contrast` D (n, k), the `lean` ⟨D, F⟩ and the `strength` s."""
+class Borders(NamedTuple):
+    """At the place of each of n cells: the `contrast` D, the `lean` ⟨D, F⟩ and the `strength` s."""
 
     contrast: Floats
     lean: Floats
@@ -43,29 +43,36 @@ class Borders:
 
     @classmethod
     def between(cls, features: Floats, positions: Floats, later: Bools) -> Self:
-        """The `features` (n, k) have a variance of 1, and all `positions` are in one frame."""
+        """Compare the two slices at the place of each cell.
+
+        Args:
+            features: (n, k), of both slices' cells, with a total variance of 1.
+            positions: (n, d), all carried to the same time.
+            later: (n,), which cells are the later slice's.
+        """
         means = [local_mean(positions[side], positions, RING) for side in (~later, later)]
         first, second = means[0] @ features[~later], means[1] @ features[later]
         contrast = second - first
-        spreads = np.column_stack(
-            [
-                np.square(own).sum(axis=1)
-                for own in (contrast, features - np.where(later[:, None], second, first))
-            ]
-        )
-        for _ in range(3):
-            spreads = (means[0] @ spreads[~later] + means[1] @ spreads[later]) / 2
-        noise = spreads[:, 1] * RING / (RING - 1) + _LEAST_NOISE
-        # The F statistic of the two slices' local means, over about three rings of cells.
-        unlike = spreads[:, 0] / (2 * noise / RING)
-        strength = STRENGTH * np.maximum(unlike - CHANCE, 0.01) / noise
+        residual = features - np.where(later[:, None], second, first)
+        squares = np.column_stack([np.square(own).sum(axis=1) for own in (contrast, residual)])
+        for _ in range(3):  # Average both over about three rings of cells.
+            squares = (means[0] @ squares[~later] + means[1] @ squares[later]) / 2
+        noise = squares[:, 1] * RING / (RING - 1) + _LEAST_NOISE
+        # Noise alone would give two means of RING cells a squared distance of 2 · noise / RING.
+        ratio = squares[:, 0] / (2 * noise / RING)
+        strength = STRENGTH * np.maximum(ratio - CHANCE, 0.01) / noise
         region = regional_mean(positions, (first + second) / 2, lambda d: (d + WIDTH**2) ** -2)
         return cls(contrast, (contrast * region).sum(axis=1), strength.astype(float))
 
     def shares(self, u: float) -> Floats:
-        """w at each cell. Newton's method finds μ and ν, which minimise a convex function."""
+        """The later slice's share w (n,) of each place, at the fraction `u` of the interval.
+
+        The two conditions on w say that the gradient of a convex function of (μ, ν) is 0, so
+        Newton's method finds them. `mu` holds μ and then ν.
+        """
         design, s = np.column_stack([self.contrast, np.ones(len(self.lean))]), self.strength
-        # The composition may be off by its sampling error. To do better, μ would follow the noise.
+        # A penalty on μ lets the composition be off by its sampling error. Without it, μ would
+        # follow the noise.
         slack = 4 * u * (1 - u) * np.sqrt(len(s))
 
         def odds(mu: Floats) -> Floats:

@@ -17,16 +17,17 @@ from tpdate_dist.synthesis.turns import log_odds
 
 Points = NDArray[np.complexfloating[Any, Any]]
 
-# Positions lie on a lattice if this share of them is within this many pitches of a node of its own.
-# Printed arrays are that irregular, and of scattered cells a fifth would be so near by chance.
+# The pitch is the distance between neighbouring nodes. Positions lie on a lattice if the share
+# ON_LATTICE of them is within TOLERANCE pitches of a node, with no two at the same node. Printed
+# arrays are that irregular. Of scattered cells, only a fifth would be so near by chance.
 ON_LATTICE, TOLERANCE = 0.9, 0.25
 FEWEST_SPOTS = 16
-CANDIDATES = 10  # The cells nearest to a node, among which it chooses.
-# A unit in the log odds of being drawn is worth so many squared pitches of distance.
+CANDIDATES = 10  # A node chooses among this many cells, those nearest to it.
+# In that choice, one unit in a cell's log odds of being drawn is worth this many squared pitches.
 PREFERENCE = 0.5
 _SURE = 4.0  # Log odds beyond this count no further, so no cell travels far to be drawn.
-# In squared pitches: the matching is this near the cheapest for each place. SciPy's exact one takes
-# 16 s on 75,000 spots.
+# The auction's least bid, in squared pitches. Its matching is within this of the cheapest, for each
+# node. SciPy's exact matching takes 16 s on 75,000 spots.
 _LEAST_BID = 0.01
 
 
@@ -51,12 +52,13 @@ class Lattice:
         if not (pitch := np.median(np.abs(steps[:, 1:3]))):
             return None
         steps = steps[np.abs(np.abs(steps) / pitch - 1) < TOLERANCE]
+        # The steps' angles agree when multiplied by 4 on a square lattice, or by 6 on a hexagonal.
         order = {fold: np.exp(1j * fold * np.angle(steps)).sum() for fold in (4, 6)}
         fold = max(order, key=lambda fold: abs(order[fold]))
         across = pitch * np.exp(1j * np.angle(order[fold]) / fold)
         centre = z[tree.query(np.median(positions, axis=0))[1]]
         found = cls(centre, across, across * np.exp(2j * np.pi / fold), fold == 6)
-        # From the centre outwards, since an error in a step adds up over many steps.
+        # Refine it on ever more spots from the centre outwards, since the error of a step adds up.
         outwards, count = positions[np.argsort(np.abs(z - centre), kind="stable")], FEWEST_SPOTS
         while count < 4 * len(z):
             found = found.through(found.nodes(outwards[:count]), outwards[:count])
@@ -155,22 +157,33 @@ class Outline:
 
 
 def fill(places: Floats, positions: Floats, expected: Floats, thresholds: Floats) -> Ints:
-    """A cell for each of the `places`, by a cheapest matching. Distances are in pitches.
+    """Put a cell on each node, by a matching that is nearly the cheapest.
 
-    A place prefers a cell that lies near, and whose `expected` copies pass its threshold. It takes
-    one that is taken already only if that is expected more than once, or if the cells run out.
+    A node prefers a cell that lies near it, and whose expected copies exceed its threshold. A cell
+    gets a second node only if it is expected more than once, or if the cells run out.
+
+    Args:
+        places: (m, 2), the nodes, in pitches.
+        positions: (n, 2), the cells, in pitches.
+        expected: (n,), how many copies of each cell are wanted, on average.
+        thresholds: (n,), from `turns.thresholds`.
+
+    Returns:
+        The cell (m,) on each node.
     """
     usable = np.flatnonzero(expected > 0)
     count, n = min(CANDIDATES, len(usable)), len(places)
     distances, near = KDTree(positions[usable]).query(places, np.arange(1, count + 1))
     near = usable[near]
-    first, again = (
-        np.square(distances)
-        - PREFERENCE
-        * np.clip(log_odds(expected - used) - log_odds(thresholds), -_SURE, _SURE)[near]
-        for used in (0, 1)
-    )
-    first -= again.min(axis=1, keepdims=True) + PREFERENCE * _SURE
+
+    def costs(drawn: int) -> Floats:
+        """Of each node's candidates, if they have been `drawn` so many times already."""
+        margins = np.clip(log_odds(expected - drawn) - log_odds(thresholds), -_SURE, _SURE)
+        return np.square(distances) - PREFERENCE * margins[near]
+
+    # A node that wins no cell takes a second copy of one, so that choice is given the cost 0.
+    again = costs(1)
+    first = costs(0) - (again.min(axis=1, keepdims=True) + PREFERENCE * _SURE)
     cells = np.full(n, -1)
     _auction(first, near, np.zeros(len(positions)), np.full(len(positions), -1), cells)
     return np.where(cells >= 0, cells, near[np.arange(n), again.argmin(axis=1)])
@@ -178,7 +191,10 @@ def fill(places: Floats, positions: Floats, expected: Floats, thresholds: Floats
 
 @compiled.kernel()
 def _auction(costs: Floats, near: Ints, prices: Floats, holders: Ints, cells: Ints) -> None:
-    """Places outbid one another for the cells `near` them. One stays at −1 if all cost above 0."""
+    """Bertsekas's auction: nodes outbid one another for the cells `near` them.
+
+    It fills `cells` with each node's cell, or with −1 where every candidate costs more than 0.
+    """
     for bidder in range(len(cells)):
         place = bidder
         while place >= 0:

@@ -6,14 +6,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.numerics.groups import group_means, squared_distances
+from tpdate_dist.numerics.groups import group_means, in_blocks, squared_distances
+from tpdate_dist.numerics.neighbours import nearest
 
-# Of the tissue's radius. Bending and growth are smooth on this scale. What the flow does within it
-# is mostly to trade one type of cell for another, which tears solid tissue.
+# Motion is averaged with a Gaussian of this width, in radii of the tissue. Bending and growth are
+# smooth on that scale. On a finer one the flow mostly trades one type of cell for another, which
+# tears solid tissue.
 MOTION_WIDTH = 0.25
-ANCHORS = 512  # Groups of neighbouring cells. Each is much narrower than a region.
-_STRAYS = 0.01  # The share of cells that may lie far out without adding to the radius.
-_CHUNK = 4096
+# A mean is taken over this many groups of neighbouring cells, each much narrower than a region.
+ANCHORS = 512
+_STRAYS = 0.01  # The share of cells that may lie far out without adding to the tissue's radius.
+_CELLS_AT_ONCE = 4096
 
 
 def in_radii(positions: Floats) -> Floats:
@@ -24,25 +27,27 @@ def in_radii(positions: Floats) -> Floats:
 
 
 def regional_mean(positions: Floats, values: Floats, kernel: Callable[[Floats], Floats]) -> Floats:
-    """The mean of `values` (n, k) around each cell, weighted by `kernel` of the squared distance.
+    """The weighted mean (n, k) of `values` (n, k) around each of the `positions` (n, d).
 
-    The distance is in radii of the tissue.
+    `kernel` gives the weights from squared distances, which are in radii of the tissue.
     """
     s = in_radii(positions).astype(np.float32)
     seeds = KDTree(s).indices[:: -(-len(s) // ANCHORS)]
-    groups = np.unique(KDTree(s[seeds]).query(s)[1], return_inverse=True)[1]
+    groups = np.unique(nearest(s[seeds], s, 1)[:, 0], return_inverse=True)[1]
     anchors, means = (group_means(v, groups).astype(np.float32) for v in (s, values))
-    sizes, found = np.bincount(groups).astype(np.float32), []
-    for start in range(0, len(s), _CHUNK):
-        weights = kernel(squared_distances(s[start : start + _CHUNK], anchors)) * sizes
-        found.append(weights @ means / weights.sum(axis=1, keepdims=True))
-    return np.concatenate(found)
+    sizes = np.bincount(groups).astype(np.float32)
+
+    def weighted_means(places: Floats) -> Floats:
+        weights = kernel(squared_distances(places, anchors)) * sizes
+        return weights @ means / weights.sum(axis=1, keepdims=True)
+
+    return in_blocks(weighted_means, s, rows=_CELLS_AT_ONCE)
 
 
 def smooth_motion(positions: Floats, shifts: Floats) -> Floats:
-    """The `shifts` (n, k) of cells as a motion of their tissue.
+    """Replace the `shifts` (n, k) of single cells by the smooth motion (n, k) of their tissue.
 
-    That is their affine fit to the `positions` (n, d), plus the regional mean of the rest.
+    That is the shifts' affine fit to the `positions` (n, d), plus the regional mean of the rest.
     """
     design = np.column_stack([in_radii(positions), np.ones(len(positions))])
     affine = design @ np.linalg.lstsq(design, shifts, rcond=1e-4)[0]

@@ -1,12 +1,14 @@
 """Where a place needs more of one slice's cells than it has, other cells stand in for copies."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.neighbours import nearest
 from tpdate_dist.synthesis.regions import in_radii
 
-_COMPONENTS = 6  # They tell domains apart, and a search in so few dimensions is fast.
+# This many principal components tell domains apart, and a search in so few dimensions is fast.
+_COMPONENTS = 6
+# A copy looks at this many stand-ins at first. The number doubles for those that got none.
 _FIRST_CHOICES, _MOST_CHOICES = 8, 256
 
 
@@ -16,11 +18,16 @@ def likeness(features: Floats, positions: Floats) -> Floats:
 
 
 def without_repeats(rows: Ints, allowed: Ints, points: Floats, groups: Ints) -> Ints:
-    """The drawn `rows`, with each copy beyond the number `allowed` for its cell replaced.
+    """Replace each surplus copy of a cell by a similar cell that has not been drawn.
 
-    Its stand-in is a cell of the same group that is not drawn, and is near it among the `points`.
+    Args:
+        rows: (m,), the drawn cells, out of n.
+        allowed: (n,), how often each cell may appear.
+        points: (n, k). A stand-in is near the cell that it replaces, in these coordinates.
+        groups: (n,). A stand-in is from the same group.
     """
     order, found = np.argsort(rows, kind="stable"), rows.copy()
+    # A cell's first copy has the number 0, its second 1, and so on.
     number = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
     extra = order[number >= allowed[rows[order]]]
     unused = np.bincount(rows, minlength=len(points)) == 0
@@ -38,8 +45,7 @@ def _stand_ins(points: Floats, wanted: Ints, free: Ints) -> Ints:
     found, waiting = wanted.copy(), np.arange(len(wanted))
     count = _FIRST_CHOICES
     while len(waiting) and len(free):
-        ranks = np.arange(1, min(count, len(free)) + 1)
-        near = KDTree(points[free]).query(points[wanted[waiting]], ranks)[1]
+        near = nearest(points[free], points[wanted[waiting]], count)
         taken, served = np.zeros(len(free), bool), np.zeros(len(waiting), bool)
         for choice in near.T:
             asking = np.flatnonzero(~served & ~taken[choice])

@@ -18,21 +18,27 @@ from tpdate_dist.numerics import compiled
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.neighbours import RING, averaging, nearest_others
 
-# These mend most of the shortfall. More of either mends little more, and moves more cells.
+# The most rounds, and the step of the ascent on M. They remove most of the shortfall. More of
+# either removes little more, and moves more cells.
 ROUNDS, RATE = 20, 10.0
 
 
-def links(positions: Floats) -> csr_array:
-    """The symmetric matrix W (n, n) of neighbours, for which C = Xᵀ W X / n."""
-    mean = averaging(nearest_others(positions), len(positions))
+def links(near: Ints) -> csr_array:
+    """The symmetric matrix W (n, n) for which C = Xᵀ W X / n, from each cell's `nearest_others`."""
+    mean = averaging(near, len(near))
     return csr_array(mean + mean.T) / np.float32(2)
 
 
 def wanted_pattern(slices: list[tuple[Floats, csr_array]], u: float, mixed: Floats) -> Floats:
-    """C* (k, k) at the fraction `u` of the way between two `slices`, each (features, links).
+    """The covariance C* (k, k) that neighbours should have at the fraction `u` of the interval.
 
-    It is their correlations that are interpolated, since the `mixed` cells (n, k) may vary more
-    than those of either slice.
+    The slices' correlations are interpolated, and not their covariances, since a mix may vary more
+    than either slice.
+
+    Args:
+        slices: For the earlier and the later slice, its features (cells, k) and its `links`.
+        u: From 0 at the earlier slice to 1 at the later.
+        mixed: (n, k), the features of the cells that are to be arranged.
     """
     covariance, variances = np.zeros(()), np.zeros(())
     for weight, (features, link) in zip((1 - u, u), slices, strict=True):
@@ -44,19 +50,24 @@ def wanted_pattern(slices: list[tuple[Floats, csr_array]], u: float, mixed: Floa
 
 
 def arrange(features: Floats, positions: Floats, wanted: Floats) -> Ints:
-    """For each of the `positions` (n, d), the cell that comes to lie there.
+    """Swap neighbouring cells to solve the problem above.
 
-    Cell i starts at position i. Its `features` (n, k) are principal components of a total variance
-    of about 1, and `wanted` is C*.
+    Args:
+        features: (n, k), principal components with a total variance of about 1.
+        positions: (n, d). Cell i starts at position i.
+        wanted: C* (k, k), from `wanted_pattern`.
+
+    Returns:
+        For each position, the cell that comes to lie there.
     """
     cells = np.arange(len(positions))
     if len(cells) <= 2 * RING:
         return cells
-    link = links(positions)
+    link = links(nearest_others(positions))
     ends = link.tocoo()
     spacing = np.median(np.linalg.norm(positions[ends.row] - positions[ends.col], axis=1)) or 1.0
-    # A component counts more for a high Moran's I, so that cells are not moved for noise. It is
-    # also taken halfway to whitening, so that a rare type's component is not lost beside the first.
+    # Each component is scaled by the fourth root of its Moran's I over its variance. So cells are
+    # not moved for the sake of noise, and a rare type's component is not lost beside the first.
     variances = features.var(axis=0) + 1e-6
     scale = np.sqrt(np.clip(np.diag(wanted) / variances, 0.01, 1) / variances) ** 0.5
     scale = (scale / np.sqrt((variances * scale**2).max())).astype(np.float32)
@@ -78,7 +89,11 @@ def arrange(features: Floats, positions: Floats, wanted: Floats) -> Ints:
 def _swap(
     x: Floats, y: Floats, s: Floats, starts: Ints, near: Ints, w: Floats, means: Floats, cells: Ints
 ) -> None:
-    """One round over the places. `y` is X M, and `means` stays W X as the `cells` change places."""
+    """Give each place a in turn its best swap with a neighbouring place b, if any is a gain.
+
+    `x` are the cells' features, `y` is X M, and `s` are the places. W is given by the CSR arrays
+    `starts`, `near` and `w`. It updates the `cells` at the places, and the `means` W X.
+    """
     for a in range(len(cells)):
         i, best, most = cells[a], a, np.float32(0)
         for edge in range(starts[a], starts[a + 1]):

@@ -22,21 +22,31 @@ from tpdate_dist.numerics.groups import squared_distances
 from tpdate_dist.numerics.threads import in_threads
 from tpdate_dist.synthesis.regions import gaussian
 
-# The kernel reaches as far as this many candidates. A much shorter reach would keep cells of one
-# type apart, and a much longer one would not see a tissue's layers.
+# The Gaussian in space is as wide as the distance to this many cells. A much narrower one would
+# keep cells of one type apart, and a much wider one would not see a tissue's layers.
 NEIGHBOURS = 48
-# Against the kernel's 1. It gives drawn cells about the spacing of measured ones.
+# The weight of the repulsion, where that Gaussian has 1. It gives drawn cells about the spacing of
+# measured ones.
 REPULSION = 0.3
-# Likewise. Without it, a rare type's scattered cells would all be rounded the same way.
+# The constant beside that Gaussian. Without it, a rare type's scattered cells would not see one
+# another, and would all leave at the same time.
 COMPOSITION = 0.5
-# Candidates in one dense kernel: many reaches wide, and small enough to stay in the cache.
+# The tissue is cut into tiles of at most this many cells, each with a dense K and an order of its
+# own. A tile is much wider than the Gaussian, and its K stays in the processor's cache.
 TILE = 1024
 
 
 def thresholds(features: Floats, positions: Floats, later: Bools) -> Floats:
-    """For each cell, the share of its slice that is present when it is, between 0 and 1.
+    """Order the cells of both slices by kernel herding.
 
-    `features` (n, k) have a total variance of 1, and `later` marks the later slice's cells.
+    Args:
+        features: (n, k), of both slices' cells, with a total variance of 1.
+        positions: (n, d), all carried to the same time.
+        later: (n,), which cells are the later slice's.
+
+    Returns:
+        For each cell, a threshold between 0 and 1. The cell is present while the share p of its
+        slice is above that.
     """
     found = np.empty(len(later))
 
@@ -51,9 +61,9 @@ def thresholds(features: Floats, positions: Floats, later: Bools) -> Floats:
 
 
 def copies(expected: Floats, limits: Floats, groups: Ints) -> Ints:
-    """Round each cell's `expected` number of copies, upwards where it passes its threshold most.
+    """Round each cell's `expected` number of copies (n,) up or down, keeping each group's total.
 
-    The copies in each of the `groups` sum to the group's rounded expectation.
+    Those cells are rounded up whose fraction exceeds their threshold in `limits` the most.
     """
     whole, share = np.divmod(expected, 1)
     found, margins = whole.astype(np.int64), log_odds(share) - log_odds(limits)
@@ -78,6 +88,7 @@ def _tiles(positions: Floats, rows: Ints) -> Iterator[Ints]:
 
 
 def _kernel(features: Floats, positions: Floats) -> Floats:
+    """K (n, n) for the cells of one tile."""
     ranks = np.minimum([3, NEIGHBOURS + 1], len(positions))
     distances = KDTree(positions).query(positions[::8], ranks)[0]
     spacing, reach = (float(d) or 1.0 for d in np.median(distances, axis=0))
@@ -92,7 +103,9 @@ def _kernel(features: Floats, positions: Floats) -> Floats:
 def _herd(kernel: Floats, signs: Floats, whole: Floats, done: Floats, turns: Floats) -> None:
     """Fill `turns` with the fraction u at which each cell leaves (sign −1) or enters (sign 1).
 
-    K (z − p) is `done` − u · `whole`. The two slices take turns in proportion to their sizes.
+    K (z − p) is `done` − u · `whole`, where `whole` is K times the signs, and `done` is the part of
+    that sum for the cells that have had their turn. The slices take turns in proportion to their
+    sizes. `turns` starts at −1, which marks a cell that is still waiting.
     """
     n, entering, left, entered = len(signs), 0, 0, 0
     for i in range(n):

@@ -115,7 +115,7 @@ def _run_trials(engine: Engine, study: Study, ledger: Ledger, device: str, trial
     gpu, fold = device == "cuda", study.folds[0]
     slices = read_slices(fold.prepared)
     cells = max(a.cells + b.cells for a, b in pairwise(slices.fitted))
-    pair = pair_size(fold.settings, cells, max(own.stop for own in slices.modalities.values()))
+    pair = pair_size(fold.settings, cells, slices.n_columns)
     width = planner.trial_width(trials, pair, len(slices.fitted) - 1, engine.room())
     work = partial(study.run, engine=Engine("local", width), device="cuda" if gpu else "cpu")
     at_once = max(engine.workers // width, 1)

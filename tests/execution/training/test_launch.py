@@ -88,7 +88,7 @@ def late_plan(job, condition):
 def test_workers_start_while_their_pair_is_still_being_coupled(ray_cluster, train_job):
     engine = replace(TWO_WORKERS, ran=[])
     pairs = late_plan(train_job, lambda: len(train_workers()) == 2)
-    field = Field.from_weights(train_flow(engine, train_job, workers=2, pairs=pairs).weights)
+    field = Field(train_flow(engine, train_job, workers=2, pairs=pairs).weights)
     middle = storage.read_array(train_job.states[0]) + 0.5
     np.testing.assert_allclose(field.velocity(middle, 0.5), 1, atol=1e-2)
     assert max(ran.width for ran in engine.ran) == 2
@@ -115,7 +115,7 @@ def test_an_interval_of_a_series_is_learned_as_it_would_be_alone(train_job):
     done = [update.done / update.total for update in updates]
     assert (done, done[-1]) == (sorted(done), 1)
 
-    field, alone = (Field.from_weights(t.weights) for t in (trained, train_flow(LOCAL, train_job)))
+    field, alone = (Field(t.weights) for t in (trained, train_flow(LOCAL, train_job)))
     middle = storage.read_array(job.states[0]) + 0.5
     np.testing.assert_array_equal(field.velocity(middle, 3.5), alone.velocity(middle, 0.5))
     for time, speed in ((0.5, 1), (2, -0.5)):

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tpdate_dist.execution.runtime.gauges import publish
+from tpdate_dist.flow.batches import Interval
 from tpdate_dist.flow.options import TrainOptions
-from tpdate_dist.flow.sampling import Interval
 from tpdate_dist.interface.progress import Progress, Update
 from tpdate_dist.lagrangians.protocol import Lagrangian
 from tpdate_dist.numerics import threads

@@ -8,7 +8,7 @@ from typing import Any
 from tpdate_dist.execution.engine import Engine
 from tpdate_dist.execution.planner import Training
 from tpdate_dist.execution.training.job import Learned, TrainJob, train_network
-from tpdate_dist.flow.device import choose_device
+from tpdate_dist.flow.options import choose_device
 from tpdate_dist.units import Unit, slot
 
 __all__ = ["TrainJob", "network_units"]

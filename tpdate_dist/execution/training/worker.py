@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tpdate_dist.execution.runtime.rendezvous import host_store, join_store
 from tpdate_dist.execution.training.job import TrainJob, train_network
-from tpdate_dist.flow.device import choose_device
+from tpdate_dist.flow.options import choose_device
 from tpdate_dist.interface.errors import TpdateError
 
 _POLL_SECONDS = 0.02
