@@ -242,7 +242,7 @@ def sums(inputs, **options):
     """Each slice's total of each gene, under the gene's id in the earliest slice."""
     opened = open_inputs(inputs, Settings(**options))
     first = opened.slices[0]
-    ids = first.source.var["gene_ids"].iloc[first.values.columns(opened.genes)]
+    ids = first.values.var_of(opened.genes)["gene_ids"]
     return pd.DataFrame([s.scan.sums for s in opened.slices], columns=list(ids))
 
 

@@ -133,3 +133,13 @@ def test_otherwise_the_spacing_gives_a_warning_with_the_factor(factor, held_out)
 def test_a_true_change_gets_none(count, width):
     later = cells(count, width, seed=1)
     np.testing.assert_array_equal(positions([cells(300, 1000), later])[1], later.obsm["spatial"])
+
+
+def test_a_lattice_that_grew_and_was_subsampled_gets_none_unless_its_step_changed():
+    small, grown = cells(400, 1), cells(400, 1, seed=1)
+    for data, side in ((small, 20), (grown, 60)):
+        bins = np.random.default_rng(0).choice(side**2, 400, replace=False)
+        data.obsm["spatial"] = 50.0 * np.column_stack(np.divmod(bins, side))
+    np.testing.assert_array_equal(positions([small, grown])[1], grown.obsm["spatial"])
+    with pytest.warns(TpdateWarning, match="times as far apart"):
+        positions([small, scaled(grown, 2)])

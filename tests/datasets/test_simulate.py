@@ -90,3 +90,9 @@ def test_writing_refuses_an_unknown_ending_and_a_foreign_folder(clean, tmp_path)
     (tmp_path / "out.zarr" / "images").mkdir(parents=True)
     with pytest.raises(InputError, match="other data"):
         write_anndata(clean, tmp_path / "out.zarr")
+
+
+def test_the_simulators_keep_their_released_name():
+    from tpdate_dist.data.simulate import simulate, tissue
+
+    np.testing.assert_array_equal(tissue(20, 3).X, simulate("tissue", cells=20, seed=3).X)

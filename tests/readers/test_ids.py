@@ -170,8 +170,8 @@ def test_text_and_facts_among_the_counts(read):
     kinds, area = np.array(["T cell", "B cell"])[N % 2], np.round(RNG.uniform(1, 9, CELLS), 2)
     counts = middle(COUNTS, kind=kinds, cluster=N % 4).assign(tag=N, good=N > 3, **XY.round(1))
     found = check(read(counts, shuffled(first(XY, tag=N)), label_key=["kind", "cluster"]))
-    assert list(found.labels(["kind"])["kind"]) == list(kinds)
-    assert list(found.labels(["cluster"])["cluster"]) == list(map(str, N % 4))
+    assert list(found.labels("kind")) == list(kinds)
+    assert list(found.labels("cluster")) == list(map(str, N % 4))
     with pytest.warns(TpdateWarning, match="has too.* 'girth'"):
         check(read(middle(COUNTS, tag=N, girth=area), shuffled(first(XY, tag=N, girth=area))))
 

@@ -111,7 +111,7 @@ def test_names_that_are_numbers(files):
 def test_further_columns_give_labels_and_other_coordinates(files):
     coordinates = "id,u,v,area,type\nc1,1.5,-2,1,a\nc2,3,4.25,1,b\nc3,1500.5,6,1,NA\nc4,7,8,1,a"
     first = check(**files(coordinates=coordinates), spatial_columns=["u", "v"], label_key="type")
-    assert first.labels(["type"])["type"].tolist() == ["a", "b", np.nan, "a"]
+    assert first.labels("type").tolist() == ["a", "b", np.nan, "a"]
 
 
 def test_one_pair_of_files_with_a_column_of_times(clean, like_clean, tmp_path):

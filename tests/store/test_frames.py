@@ -1,5 +1,6 @@
 import io
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -32,3 +33,8 @@ def test_a_digest_does_not_depend_on_who_wrote_the_table():
 )
 def test_a_digest_changes_with_any_value_name_or_type(other):
     assert frame_digest(encode_frame(other)) != frame_digest(encode_frame(TABLE))
+
+
+def test_categories_as_a_lazy_anndata_gives_them():
+    lazy = TABLE.assign(side=pd.Categorical(["left", "right"], ordered=np.False_))
+    assert frame_digest(encode_frame(lazy)) == frame_digest(encode_frame(TABLE))

@@ -6,7 +6,7 @@ import anndata
 import numpy as np
 import pytest
 
-from tpdate_dist.readers.stores import open_store
+from tpdate_dist.readers.files import open_store
 from tpdate_dist.store import storage
 from tpdate_dist.store.export import write_anndata
 

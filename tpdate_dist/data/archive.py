@@ -1,22 +1,23 @@
-"""Copying the inputs' values and columns into the run folder, chunk by chunk."""
+"""Copying every gene and column of the inputs into the run folder, for `Measured` to read.
+
+The same pass regresses each gene on the features, which predicted counts are drawn with.
+"""
 
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
+from itertools import accumulate, islice
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from tpdate_dist.data.chunk_units import Chunks, batches, chunk_memory, total
+from tpdate_dist.data.chunk_units import batches, chunk_unit, total
 from tpdate_dist.data.measured import INDEX
 from tpdate_dist.data.slices import Slice, Slices
 from tpdate_dist.inputs.open import Inputs
-from tpdate_dist.inputs.recipe import choose_kind
-from tpdate_dist.inputs.samples import join
-from tpdate_dist.inputs.scan import kind_of
-from tpdate_dist.inputs.values import read_values
+from tpdate_dist.inputs.recipe import choose_kind, kind_of
+from tpdate_dist.inputs.values import Each, in_turn, read_values
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.progress import Progress, ignore
 from tpdate_dist.interface.settings import Settings
@@ -28,38 +29,60 @@ from tpdate_dist.store.sparse import write_block
 from tpdate_dist.synthesis.counts import relative_levels
 from tpdate_dist.units import Runner, Unit
 
-# Of the features' largest variance. It leaves out directions in which they do not vary.
+# The regression ignores directions with less than this share of the features' largest variance.
 _RANK_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
 class Archive:
-    """What is to be kept: the `obs` of each slice, and its `parts` over the shared genes."""
+    """What is to be kept. `obs`, `columns` and `parts` have an entry for each slice."""
 
-    obs: list[bytes]
-    columns: list[list[str]]
+    obs: list[bytes]  # encoded tables, like `var`
+    columns: list[list[str]]  # the headings of `obs`
+    parts: Sequence[Sequence[Chunk]]  # over the shared genes
+    form: dict[str, Any]  # what the index says of the values. Its order enters the fingerprint.
     var: bytes = b""
-    parts: Sequence[Sequence[Chunk]] = ()
-    form: Any = None
-    digests: Sequence[bytes] = ()
+    digests: Sequence[bytes] = ()  # of the values
 
     @classmethod
-    def of(cls, inputs: Inputs, settings: Settings) -> Self:
+    def of(cls, inputs: Inputs, settings: Settings, each: Each = in_turn) -> Self:
         tables = [s.obs for s in inputs.joined]
-        names = [list(dict.fromkeys(map(str, table))) for table in tables]
-        archive = cls([encode_frame(table) for table in tables], names)
-        try:
-            return replace(archive, **_expression(inputs, settings))
-        except InputError as error:
-            if settings.features in (None, "X"):
-                raise
-            # The fit has its features from obsm, and does not need the expression.
-            form = {"genes": None, "kind": "scaled", "whole": False, "sparse": False, "dtype": "f4"}
-            return replace(archive, form=form | {"lacking": error.args[0]})
+        obs = [encode_frame(table) for table in tables]
+        columns = [list(dict.fromkeys(map(str, table))) for table in tables]
+        slices, genes, kind = inputs.slices, inputs.genes, inputs.recipe.kind
+        if settings.features not in (None, "X"):
+            # The fit took its features from obsm. So the expression is unread, and may be unusable.
+            try:
+                strict = replace(settings, features=None, drop_invalid=False)
+                slices, genes = read_values(slices, strict, each)
+                kind = choose_kind(slices, settings)
+            except InputError as error:
+                form = {"genes": None, "kind": "scaled", "whole": False, "sparse": False}
+                return cls(
+                    obs, columns, [()] * len(obs), form | {"dtype": "f4", "lacking": error.args[0]}
+                )
+        fitted = [s for s in slices if not s.held_out]
+        scans = [s.scan for s in fitted]
+        if kind == "features":
+            kind = kind_of(*scans) if settings.expression == "auto" else settings.expression
+        types = [s.values.matrix.read(s.rows[:1]).dtype for s in slices]
+        form = {
+            "genes": list(genes),
+            "lacking": None,
+            "kind": "scaled" if any(scan.negative for scan in scans) else kind,
+            "whole": all(scan.whole for scan in scans),
+            "sparse": not all(s.values.matrix.dense for s in fitted),
+            "dtype": np.result_type(*types).name,
+        }
+        parts = [
+            s.chunks(genes, settings.chunk_cells) for s in replace(inputs, slices=slices).joined
+        ]
+        var = encode_frame(fitted[0].values.var_of(genes))
+        return cls(obs, columns, parts, form, var, [s.scan.digest for s in slices])
 
     @property
     def fingerprint(self) -> str:
-        """Of all that the inputs' own fingerprint leaves out."""
+        """A digest of all that the inputs' own fingerprint leaves out."""
         form = repr(self.form | {"lacking": None}).encode()
         tables = [frame_digest(table) for table in (*self.obs, self.var) if table]
         return hashlib.sha256(b"".join([*tables, form, *self.digests])).hexdigest()
@@ -73,95 +96,66 @@ def write_measured(
     progress: Progress = ignore,
     cpus: int = 1,
 ) -> None:
-    """Write what `Measured` reads, in units for so many `cpus`. The index is written last."""
+    """Write the `archive` under `url`, in units for this many `cpus`. The index is written last."""
     ordered = sorted(slices.fitted + slices.held_out, key=lambda s: s.number)
     # Features that are the genes themselves need no regression.
-    features = slice(0) if slices.feature_key == "X" else slices.modalities["features"]
-    records, tables, places = [], [], []
-    for s, obs, columns in zip(ordered, archive.obs, archive.columns, strict=True):
+    features = 0 if slices.feature_key == "X" else slices.n_features
+    records, tables, blocks = [], [], []
+    for s, obs, columns, chunks in zip(
+        ordered, archive.obs, archive.columns, archive.parts, strict=True
+    ):
         folder = storage.join(url, str(s.number))
         write = partial(storage.write_bytes, storage.join(folder, "obs.arrow"), obs)
         tables.append(Unit("measured", f"the table of slice {s.label}", write, weight=0.01))
-        parts = archive.parts[s.number] if archive.parts else ()
-        starts = np.cumsum([0, *(len(chunk.rows) for chunk in parts)]).tolist()
-        places += [(s, starts[k], storage.join(folder, str(k))) for k in range(len(parts))]
-        absent = sorted({int(k) for chunk in parts for k in np.flatnonzero(chunk.columns < 0)})
-        records.append({"starts": starts[:-1], "columns": columns, "absent": absent})
-    chunks = [chunk for parts in archive.parts for chunk in parts]
-    keep, memory = partial(_keep, features, archive.form["kind"]), chunk_memory(chunks)
-    blocks = [
-        Unit(
-            "measured",
-            "keeping counts",
-            partial(keep, places[own], Chunks(chunks[own])),
-            (),
-            1,
-            memory,
+        starts = [0, *accumulate(len(chunk.rows) for chunk in chunks)][:-1]
+        keep = partial(_keep, s, features, archive.form["kind"], folder)
+        blocks.append(
+            [
+                chunk_unit("measured", partial(keep, own.start, starts[own.start]), chunks[own])
+                for own in batches(len(chunks), cpus, sum(map(len, archive.parts)))
+            ]
         )
-        for own in batches(len(chunks), cpus)
-    ]
-    sums = (term for term in run([*tables, *blocks], progress) if term is not None)
-    if archive.parts:
-        gram, cross = np.hsplit(summed := total(sums), [len(summed)])
-        rates = {"mean": cross[-1] / gram[-1, -1]}
-        rates |= _regression(gram, cross) if len(gram) > 1 else {}
-        storage.write_arrays(storage.join(url, "rates"), rates)
+        absent = sorted({int(k) for chunk in chunks for k in np.flatnonzero(chunk.columns < 0)})
+        records.append({"starts": starts, "columns": columns, "absent": absent})
+    results = run([*(unit for own in blocks for unit in own), *tables], progress)
+    if archive.form["genes"]:
+        sums = total(total(islice(results, len(own))) for own in blocks)
+        storage.write_arrays(storage.join(url, "rates"), _regression(*np.hsplit(sums, [len(sums)])))
         storage.write_bytes(storage.join(url, "var.arrow"), archive.var)
-    else:
-        list(sums)
+    list(results)
     storage.write_json(storage.join(url, INDEX), archive.form | {"slices": records})
 
 
 def _keep(
-    features: slice, kind: str, places: Sequence[tuple[Slice, int, str]], chunks: Sequence[Chunk]
+    s: Slice, features: int, kind: str, folder: str, number: int, row: int, chunks: Sequence[Chunk]
 ) -> Floats:
-    """Write each chunk, which starts at a row of a slice, to its URL. Return Xᵀ [X | levels].
+    """Write these chunks of `s`, of which the first has this `number` and starts at this `row`.
 
-    X has the `features` of the fitted cells, and a last column of ones.
+    Returns Xᵀ [X | Y], where X has the cells' first `features` columns and then a column of ones,
+    and Y has their genes' levels. A held-out slice adds nothing to that sum.
     """
-    states = lru_cache(1)(Slice.states)
+    bounds = [0, *accumulate(len(chunk.rows) for chunk in chunks)]
+    states = np.empty((bounds[-1], 0))
+    if features and not s.held_out:
+        states = s.states(slice(row, row + bounds[-1]))[:, :features]
 
-    def term(place: tuple[Slice, int, str], chunk: Chunk) -> Floats:
-        (s, start, url), block = place, chunk.read_exactly()
-        write_block(url, block)
-        design = np.full((len(chunk.rows), features.stop + 1), float(not s.held_out))
-        if features.stop and not s.held_out:
-            design[:, :-1] = states(s)[start : start + len(design), features]
+    def term(k: int) -> Floats:
+        write_block(storage.join(folder, str(number + k)), block := chunks[k].read_exactly())
+        if s.held_out:
+            return np.zeros(())
+        design = np.column_stack([states[bounds[k] : bounds[k + 1]], np.ones(block.shape[0])])
         return np.hstack([design.T @ design, (relative_levels(block, kind).T @ design).T])
 
-    return total(map(term, places, chunks))
+    return total(map(term, range(len(chunks))))
 
 
 def _regression(gram: Floats, cross: Floats) -> dict[str, Floats]:
     """Least squares from the sums XᵀX and XᵀY, where the last column of X is 1."""
     cells = gram[-1, -1]
     centre, mean = gram[-1, :-1] / cells, cross[-1] / cells
+    if not len(centre):
+        return {"mean": mean}
     covariance = gram[:-1, :-1] / cells - np.outer(centre, centre)
     inverse = np.linalg.pinv(covariance, rcond=_RANK_TOLERANCE, hermitian=True)
     loadings = inverse @ (cross[:-1] / cells - np.outer(centre, mean))
-    return {"loadings": loadings, "intercept": mean - centre @ loadings}
-
-
-def _expression(inputs: Inputs, settings: Settings) -> dict[str, Any]:
-    slices, genes, kind = inputs.slices, inputs.genes, inputs.recipe.kind
-    if settings.features not in (None, "X"):
-        slices, genes = read_values(slices, replace(settings, features=None, drop_invalid=False))
-        kind = choose_kind(slices, settings)
-    fitted = [s for s in slices if not s.held_out]
-    if kind == "features":
-        kind = settings.expression
-        kind = kind_of([s.scan for s in fitted]) if kind == "auto" else kind
-    form = {
-        "genes": list(genes),
-        "lacking": None,
-        "kind": "scaled" if min(s.scan.lowest for s in fitted) < 0 else kind,
-        "whole": all(s.scan.whole for s in fitted),
-        "sparse": not all(s.values.matrix.dense for s in fitted),
-        "dtype": np.result_type(*(s.values.matrix.read(s.rows[:1]).dtype for s in slices)).name,
-    }
-    var = fitted[0].source.var
-    var = pd.DataFrame() if var is None else var.iloc[fitted[0].values.columns(genes)]
-    size = settings.chunk_cells
-    parts = [[c for part in s.parts for c in part.chunks(genes, size)] for s in join(slices)]
-    digests = [s.scan.digest for s in slices]
-    return {"var": encode_frame(var), "parts": parts, "form": form, "digests": digests}
+    return {"mean": mean, "loadings": loadings, "intercept": mean - centre @ loadings}

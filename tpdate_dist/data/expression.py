@@ -1,4 +1,4 @@
-"""The tasks that turn chunks of expression into features, and the choices made between them."""
+"""The mathematics of the features: normalisation, variable genes and PCA, a chunk at a time."""
 
 from dataclasses import dataclass
 
@@ -9,20 +9,25 @@ from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.readers.matrices import Chunk
 
 _MEAN_BINS = 20
-# A logged value above this is not a natural logarithm of counts; its square must stay finite.
+# Logged values are cut off here before the logarithm is undone, so that squares stay finite.
 _LARGEST_EXPONENT = 80
 
 
 @dataclass(frozen=True)
 class Projection:
-    """features = (logged[:, genes] - mean) @ components, of shape (cells, PCs)."""
+    """features = (logged[:, genes] - mean) @ components, of shape (cells, PCs).
+
+    `levels` has the mean of every gene, variable or not, after scaling cells to `target_sum`.
+    """
 
     genes: Ints
     mean: Floats
     components: Floats
+    target_sum: float | None
+    levels: Floats
 
 
-def gene_moments(chunk: Chunk, kind: str, target_sum: float | None) -> Floats:
+def gene_moments(kind: str, target_sum: float | None, chunk: Chunk) -> Floats:
     """(3, genes): the sums of the normalised values, of their squares and of the logged values."""
     block = log_normalised(chunk.read(), target_sum)
     ones = np.ones(block.shape[0])
@@ -53,11 +58,11 @@ def variable_genes(mean: Floats, variance: Floats, names: list[str], count: int,
     return np.sort(np.lexsort((np.array(names), -score.astype(np.float32)))[:count])
 
 
-def scatter(chunk: Chunk, target_sum: float | None, genes: Ints, mean: Floats) -> Floats:
-    """(genes, genes): the sum over cells of (x - mean)(x - mean)ᵀ."""
-    centred = log_normalised(chunk.read(), target_sum)[:, genes].toarray()
-    centred -= mean
-    return centred.T @ centred
+def scatter(target_sum: float | None, genes: Ints, origin: Floats, chunk: Chunk) -> Floats:
+    """(genes + 1, genes): the cells' sums of d dᵀ and then of d, where d = logged - `origin`."""
+    deviations = _logged(chunk, target_sum, genes).toarray()
+    deviations -= origin
+    return np.vstack([deviations.T @ deviations, deviations.sum(axis=0)])
 
 
 def principal_axes(covariance: Floats, count: int) -> Floats:
@@ -70,15 +75,18 @@ def principal_axes(covariance: Floats, count: int) -> Floats:
     return axes * np.sign(axes[largest, np.arange(count)]) * (variances > 1e-12 * variances[0])
 
 
-def project(chunk: Chunk, target_sum: float | None, projection: Projection) -> Floats:
-    """The chunk's PCs. A gene that its matrix lacks counts as being at its mean."""
-    present = chunk.columns[projection.genes] >= 0
-    logged = log_normalised(chunk.read(), target_sum)[:, projection.genes]
-    centre = (projection.mean * present) @ projection.components
+def project(projection: Projection, chunk: Chunk) -> Floats:
+    """The chunk's PCs. A gene that a held-out slice lacks counts as being at its mean."""
+    present, target_sum = chunk.columns >= 0, projection.target_sum
+    if target_sum is not None:
+        # The genes that are present get only their usual share of the total.
+        target_sum *= projection.levels[present].sum() / projection.levels.sum()
+    logged = _logged(chunk, target_sum, projection.genes)
+    centre = (projection.mean * present[projection.genes]) @ projection.components
     return (logged @ projection.components - centre).astype(np.float32)
 
 
-def take(chunk: Chunk, fill: Floats) -> Floats:
+def take(fill: Floats, chunk: Chunk) -> Floats:
     """The chunk's values as they are, with `fill` for a column that its matrix lacks."""
     values = chunk.read().toarray()
     values[:, chunk.columns < 0] = fill[chunk.columns < 0]
@@ -94,3 +102,8 @@ def log_normalised(values: sparse.csr_array, target_sum: float | None) -> sparse
         block.data *= np.repeat(target_sum / np.where(totals > 0, totals, 1), np.diff(block.indptr))
         np.log1p(block.data, out=block.data)
     return block
+
+
+def _logged(chunk: Chunk, target_sum: float | None, genes: Ints) -> sparse.csr_array:
+    block = log_normalised(chunk.read(), target_sum)
+    return block if len(genes) == block.shape[1] else block[:, genes]

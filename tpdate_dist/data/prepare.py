@@ -1,19 +1,20 @@
-"""From checked inputs to stored states: normalise, log, variable genes and PCA, chunk by chunk."""
+"""From checked inputs to stored states, chunk by chunk.
+
+Expression takes up to three passes: one to choose the variable genes, one for their covariance, and
+one to project every cell. Features that the user gives take only the last, which copies them.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from tpdate_dist.data import expression
-from tpdate_dist.data.chunk_units import Chunks, batches, chunk_memory, total
-from tpdate_dist.data.expression import Projection
+from tpdate_dist.data.chunk_units import batches, chunk_unit, total
 from tpdate_dist.data.slices import INDEX, write_slice
 from tpdate_dist.inputs.open import Inputs
-from tpdate_dist.inputs.source_slice import SourceSlice
 from tpdate_dist.interface.progress import Progress, Update, ignore, stretch
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
@@ -21,11 +22,12 @@ from tpdate_dist.readers.matrices import Chunk
 from tpdate_dist.store import storage
 from tpdate_dist.units import Runner, Unit
 
-# Rows whose float64 deviations are in memory at once.
+# The float64 deviations of this many rows are worked on at once.
 _SPREAD_ROWS = 65536
 
 # The number of a slice's cells, and the mean and the variance of each column of its states.
 Spread = tuple[int, Floats, Floats]
+Task = Callable[[Chunk], Floats]
 
 
 def prepare(
@@ -38,73 +40,43 @@ def prepare(
 ) -> None:
     """Write the prepared slices under `url`, for `Slices` to read. The index is written last.
 
-    The chunks are shared out among units for so many `cpus`, which the result does not depend on.
+    The work is cut into units for this many `cpus`, on which the result does not depend.
     """
-    recipe, slices = inputs.recipe, inputs.slices
-    parts = [s.chunks(recipe.genes, settings.chunk_cells) for s in slices]
-    fitted = [c for s, own in zip(slices, parts, strict=True) if not s.held_out for c in own]
-    passes = 1 if recipe.kind == "features" else 3
+    recipe, slices = inputs.recipe, inputs.joined
     storage.remove(storage.join(url, INDEX))
-
-    def units(chunks: Sequence[Chunk], join: Any, task: Any, *args: Any) -> list[Unit]:
-        work = partial(_on_chunks, join, task, args)
-        memory = chunk_memory(chunks)
-        return [
-            Unit("prepare", "reading the input", partial(work, Chunks(chunks[own])), memory=memory)
-            for own in batches(len(chunks), max(cpus * len(chunks) // len(fitted), 1))
-        ]
-
-    def summed(number: int, task: Any, *args: Any) -> Floats:
-        shown = stretch(progress, number / passes, (number + 1) / passes)
-        return total(run(units(fitted, total, task, *args), shown))
-
-    genes = list(recipe.genes) if settings.features in (None, "X") else None
+    features: Task = partial(expression.take, recipe.means)
+    genes, done = list(recipe.genes) if settings.features == "X" else None, 0.0
     if recipe.kind != "features":
-        cells = sum(len(chunk.rows) for chunk in fitted)
-        levels, square, mean = (
-            summed(0, expression.gene_moments, recipe.kind, recipe.target_sum) / cells
-        )
-        chosen = expression.variable_genes(
-            levels, square - levels**2, list(recipe.genes), settings.n_genes, recipe.kind
-        )
-        scatter = summed(1, expression.scatter, recipe.target_sum, chosen, mean[chosen]) / cells
-        find = partial(_principal_components, url, scatter, mean[chosen], recipe.n_features)
-        (axes,) = run([Unit("prepare", "the PCA", find)], ignore)
-        projection, genes = Projection(chosen, mean[chosen], axes), list(recipe.genes[chosen])
+        pca = _fit_pca(inputs, settings, url, run, stretch(progress, 0, done := 2 / 3), cpus)
+        features, genes = partial(expression.project, pca), list(recipe.genes[pca.genes])
 
-    def features_of(index: int) -> list[Unit]:
-        if recipe.kind == "features":
-            return units(parts[index], _stacked, expression.take, recipe.means)
-        target_sum, has = recipe.target_sum, slices[index].values.columns(recipe.genes) >= 0
-        if target_sum is not None and not has.all():
-            # The genes that this slice has would hold only their usual share of the total.
-            target_sum *= levels[has].sum() / levels.sum()
-        return units(parts[index], _stacked, expression.project, target_sum, projection)
-
-    records, writers, numbers = [], [], iter(range(len(slices)))
-    for index, s in enumerate(inputs.joined):
-        own = list(islice(numbers, len(s.parts)))
-        blocks = [unit for k in own for unit in features_of(k)]
-        rest = np.vstack([_rest(slices[k], inputs) for k in own])
+    parts, writers = [s.chunks(recipe.genes, settings.chunk_cells) for s in slices], []
+    for number, (s, chunks) in enumerate(zip(slices, parts, strict=True)):
+        work = partial(_on_chunks, _stacked, features)
+        shares = batches(len(chunks), cpus, sum(map(len, parts)))
+        blocks = [chunk_unit("prepare", work, chunks[own]) for own in shares]
+        rest = [[inputs.scale.to_scaled(p.positions), *p.modalities.values()] for p in s.parts]
         samples = s.samples(settings.sample_key) if settings.sample_key else None
         about = s.names, s.labels(settings.label_key), s.pair_ids, samples
-        write = partial(_write, storage.join(url, str(index)), rest, about)
+        write = partial(_write, storage.join(url, str(number)), np.block(rest).astype("f4"), about)
         memory = 12 * s.cells * inputs.n_features
         writers.append(Unit("prepare", f"writing slice {s.label}", write, blocks, 1, memory, 0))
-        records.append({"time": s.time, "label": s.label, "cells": s.cells, "held_out": s.held_out})
-    found = run(writers, stretch(progress, 1 - 1 / passes, 1))
-    spreads = [own for own, s in zip(found, records, strict=True) if not s["held_out"]]
+    spreads = zip(run(writers, stretch(progress, done, 1)), slices, strict=True)
+    deviations = pooled_deviations([spread for spread, s in spreads if not s.held_out])
 
+    # α weighs position against features: Σ std(feature) / Σ std(coordinate).
+    of_features, others = np.split(deviations, [inputs.n_features])
     widths = {"features": inputs.n_features, "spatial": inputs.n_spatial}
-    widths |= {key: array.shape[1] for key, array in slices[0].modalities.items()}
+    widths |= {key: array.shape[1] for key, array in inputs.slices[0].modalities.items()}
+    facts = ("time", "label", "cells", "held_out")
     document = {
-        "slices": records,
+        "slices": [{name: getattr(s, name) for name in facts} for s in slices],
         "modalities": list(widths.items()),
         "feature_key": settings.features or "X_pca",
         "time_key": settings.time_key,
         "clock": asdict(inputs.clock),
         "scale": inputs.scale.to_json(),
-        "alpha": _alpha(spreads, inputs.n_features, inputs.n_spatial),
+        "alpha": float(of_features.sum() / others[: inputs.n_spatial].sum()),
         "expression": recipe.kind,
         "target_sum": recipe.target_sum,
         "genes": genes,
@@ -113,28 +85,43 @@ def prepare(
     progress(Update("prepare", 1, 1))
 
 
-def _on_chunks(
-    join: Callable[..., Floats], task: Callable[..., Floats], args: Any, chunks: Sequence[Chunk]
-) -> Floats:
-    return join(task(chunk, *args) for chunk in chunks)
+def _fit_pca(
+    inputs: Inputs, settings: Settings, url: str, run: Runner, progress: Progress, cpus: int
+) -> expression.Projection:
+    """Choose the variable genes of the fitted slices, and find and store their principal axes."""
+    recipe, fitted = inputs.recipe, [s for s in inputs.slices if not s.held_out]
+    chunks = [chunk for s in fitted for chunk in s.chunks(recipe.genes, settings.chunk_cells)]
+
+    def mean_of(task: Task, start: float) -> Floats:
+        work = partial(_on_chunks, total, task)
+        units = [chunk_unit("prepare", work, chunks[own]) for own in batches(len(chunks), cpus)]
+        sums = total(run(units, stretch(progress, start, start + 0.5)))
+        return sums / sum(s.cells for s in fitted)
+
+    levels, squares, mean = mean_of(
+        partial(expression.gene_moments, recipe.kind, recipe.target_sum), 0
+    )
+    genes = expression.variable_genes(
+        levels, squares - levels**2, list(recipe.genes), settings.n_genes, recipe.kind
+    )
+    mean = mean[genes]
+    covariance = mean_of(partial(expression.scatter, recipe.target_sum, genes, mean), 0.5)[:-1]
+    find = partial(expression.principal_axes, covariance, recipe.n_features)
+    (axes,) = run([Unit("prepare", "the PCA", find)], ignore)
+    storage.write_arrays(storage.join(url, "pca"), {"mean": mean, "components": axes})
+    return expression.Projection(genes, mean, axes, recipe.target_sum, levels)
+
+
+def _on_chunks(join: Callable[..., Floats], task: Task, chunks: Sequence[Chunk]) -> Floats:
+    return join(map(task, chunks))
 
 
 def _stacked(blocks: Iterable[Floats]) -> Floats:
     return np.vstack(list(blocks), dtype=np.float32)
 
 
-def _principal_components(url: str, scatter: Floats, mean: Floats, count: int) -> Floats:
-    axes = expression.principal_axes(scatter, count)
-    storage.write_arrays(storage.join(url, "pca"), {"mean": mean, "components": axes})
-    return axes
-
-
-def _rest(s: SourceSlice, inputs: Inputs) -> Floats:
-    """The columns of the states that follow the features."""
-    return np.hstack([inputs.scale.to_scaled(s.positions), *s.modalities.values()], dtype="f4")
-
-
 def _write(url: str, rest: Floats, about: tuple[Any, ...], *features: Floats) -> Spread:
+    """Store a slice whose states are the blocks of `features` beside the `rest`."""
     states = np.hstack([np.vstack(features), rest])
     write_slice(url, states, *about)
     return spread_of(states)
@@ -152,9 +139,3 @@ def pooled_deviations(spreads: Sequence[Spread]) -> Floats:
     cells, means, variances = map(np.array, zip(*spreads, strict=True))
     between = (means - np.average(means, axis=0, weights=cells)) ** 2
     return np.sqrt(np.average(variances + between, axis=0, weights=cells))
-
-
-def _alpha(spreads: Sequence[Spread], features: int, spatial: int) -> float:
-    """α = Σ std(feature) / Σ std(coordinate), over the fitted slices together."""
-    std = pooled_deviations(spreads)
-    return float(std[:features].sum() / std[features : features + spatial].sum())

@@ -32,15 +32,15 @@ class Slice:
     """One slice. Every array has a row for each cell, in the input's order."""
 
     url: str
-    number: int  # in time, among all slices
+    number: int  # its place in time among all slices, held out or not
     time: float
     label: str
     cells: int
     held_out: bool
 
-    def states(self) -> Floats:
+    def states(self, rows: slice = slice(None)) -> Floats:
         """(cells, D) float32 rows [features | scaled position | further modalities]."""
-        return storage.read_array(storage.join(self.url, "states"))
+        return storage.open_array(storage.join(self.url, "states"))[rows]
 
     def names(self) -> NDArray[Any]:
         return np.array(storage.read_json(storage.join(self.url, "names.json")), dtype=object)
@@ -108,7 +108,7 @@ class Slices:
         return self.scale.to_user(positions)
 
     def read_time(self, value: str | float) -> float:
-        """A label or a number as a time; a slice's own, if only float32 rounding parts them."""
+        """A label or a number as a time. It snaps to a slice within float32 rounding."""
         return self._clock.read(value)
 
     def decode(self, features: Floats) -> Floats:

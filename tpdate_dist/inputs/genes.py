@@ -1,4 +1,4 @@
-"""Matching the genes of inputs that name them differently: by id, by symbol, in another case."""
+"""Giving each gene one name in all inputs, and finding the genes that the slices share."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,103 +9,96 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.interface.wording import counted, note
+from tpdate_dist.inputs.source_slice import SourceSlice, by_source
+from tpdate_dist.interface.errors import InputError, warn
+from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.readers.source import Source, Values
 from tpdate_dist.readers.text.numerals import is_numeral
 
-# The var columns that name a gene, such as gene_ids, feature_name, Symbol or Accession.
+# The headings of the columns of var that name genes, such as gene_ids, feature_name or Symbol.
 _NAMING = re.compile(r"symbol|name|ensembl|entrez|accession|hgnc|mgi|ids?$|^genes?$|^features?$")
-# Those of them that hold ids, which are unique where symbols are not.
+# Those among them that stand for ids, which are unique where symbols are not.
 _IDS = re.compile(r"ensembl|entrez|accession|ids?$")
 _ENSEMBL = r"ENS[A-Z]*G\d"
-# Inputs whose shares of Ensembl ids differ by this much name their genes differently.
+# Two inputs name genes in different ways if their shares of Ensembl ids differ by this much.
 _OTHER_NAMING = 0.1
-# Any other column must have so many different texts: a share of the genes, and a number.
+# Under any other heading, a column names genes if this share of its texts differ, and at least 10.
 _DISTINCT, _FEWEST = 0.9, 10
-# Fewer new matches than this, against those by name, may be chance: the fly's dl is not its Dl.
+# Other spellings must add this share to the genes that match exactly. Fewer matches may be chance:
+# the fly's gene dl is not its Dl.
 _LEAST_GAIN = 0.02
+# Two inputs that share less than this of the shorter list of genes are of different species.
+_LEAST_SHARED = 0.1
+# The user is warned if the shared genes are fewer than this share of the largest input's.
+_FEW_SHARED = 0.5
+_NAME_ALIKE = "Name the genes alike in every input's var_names, or in a column of var."
 
-# One way to name the genes: the gene, by its name in the fit, that each spelling stands for.
+# One way to name an input's genes. Its index has the spellings, and its values the genes' names.
 Naming: TypeAlias = pd.Series
+Opened: TypeAlias = Mapping[Source, Values]
 
 
-def is_unnamed(genes: pd.Index) -> bool:
-    """Whether the names only count the columns."""
-    return list(genes) == list(map(str, range(len(genes))))
-
-
-def named_differently(lists: Sequence[pd.Index]) -> bool:
-    return bool(np.ptp([np.mean(genes.str.match(_ENSEMBL)) for genes in lists]) > _OTHER_NAMING)
-
-
-def name_alike(fitted: Sequence[Source], values: Mapping[Source, Values]) -> dict[Source, Values]:
-    """The values with each gene named as in the first fitted input, where that is unambiguous."""
-    if len(values) == 1:
-        return dict(values)
-    first, values = fitted[0], _sorted_by_ids(fitted, values)
-    alike = dict(values)
-    namings = {source: _namings(source, own) for source, own in values.items()}
-    known, wanted = list(namings[first]), values[first].genes.index
-    # An input that has both ids and symbols goes first, to link those that have only one.
-    for source in sorted(values, key=lambda source: -len(namings[source])):
-        if source is first:
-            continue
-        genes = values[source].genes
-        same = set() if is_unnamed(wanted) else set(wanted.intersection(genes.index))
-        links = _links(known, namings[source], same)
-        if len(links) > _LEAST_GAIN * len(same) and any(a != b for a, b in links.items()):
-            if is_unnamed(wanted):
-                genes = genes[genes.index.isin(list(links))]
-            alike[source] = replace(values[source], genes=genes.rename(links))
-            example = "{!r} is {!r}".format(*next(iter(links.items())))
-            note(
-                f"Matched {counted(len(links), 'gene')} of {source.name} to those of {first.name} "
-                f"by another name or spelling: {example}."
+def open_values(slices: Sequence[SourceSlice], settings: Settings) -> list[SourceSlice]:
+    """The slices with their `values`, whose genes are named as in the earliest fitted slice."""
+    values = {own: own.values(settings.features, settings.layer) for own, _ in by_source(slices)}
+    fitted = list(dict.fromkeys(s.source for s in slices if not s.held_out))
+    if len(values) > 1:
+        values = _matched_by_spelling(fitted, _matched_by_id(fitted, values))
+        others = [values[source] for source in fitted]
+        values = {source: _with_unseen(source, own, others) for source, own in values.items()}
+    first = slices[0].source
+    for source, own in values.items():
+        wanted, width = len(values[first].genes), len(own.genes)
+        if wanted != width == own.matrix.shape[1] and _unnamed(own.genes.index):
+            raise InputError(
+                f"{own.slot} has {wanted:,} columns in {first.name}, but {width:,} in "
+                f"{source.name}, with no names to match them by. Give every input the same columns."
             )
-            same |= set(links.values())
-        else:
-            links = {}
-        if source in fitted:
-            renamed = (
-                naming.map(lambda gene, to=links: to.get(gene, gene)) for naming in namings[source]
+    return [replace(s, values=values[s.source]) for s in slices]
+
+
+def shared_genes(slices: Sequence[SourceSlice]) -> pd.Index:
+    """The genes that all fitted slices have, in the order of the earliest."""
+    first = slices[0]
+    genes = first.values.genes.index
+    for s in sorted(slices, key=lambda s: s.held_out):
+        names = s.values.genes.index
+        if not genes.isin(names).any():
+            raise InputError(
+                f"{s.source.name} shares none of its {len(names):,} genes ({listing(names, 3)}) at "
+                f"{s.label} with {first.source.name} at {first.label} and the other fitted slices "
+                f"({listing(genes, 3)}). {_NAME_ALIKE}"
             )
-            known += [naming[naming.isin(same)] for naming in renamed]
-    return alike
+        genes = genes if s.held_out else genes[genes.isin(names)]
+    return genes
 
 
-def _sorted_by_ids(
-    fitted: Sequence[Source], values: Mapping[Source, Values]
-) -> dict[Source, Values]:
+def tell_of_unshared(genes: pd.Index, fitted: Sequence[SourceSlice]) -> None:
+    """Say how many genes the fit loses, with a warning if their names may be the cause."""
+    lists = {source: own[0].values.genes.index for source, own in by_source(fitted)}
+    every = len(set().union(*lists.values()))
+    text = f"Using the {counted(len(genes), 'gene')} that the fitted slices share, of {every:,}."
+    largest, names = max(lists.items(), key=lambda item: len(item[1]))
+    if len(genes) < (1 if _named_differently(*lists.values()) else _FEW_SHARED) * len(names):
+        lost = listing(names[~names.isin(genes)], 3)
+        warn(f"{text} Of {largest.name}, {lost} are left out. {_NAME_ALIKE}")
+    elif len(genes) < every:
+        note(text)
+
+
+def _matched_by_id(fitted: Sequence[Source], values: Opened) -> dict[Source, Values]:
     """Where a name stands for one id in an earlier input and for another here, the ids decide.
 
-    That is so for a symbol which several genes share, as A and A-1 only count its occurrences.
+    That happens to a symbol which several genes share: A and A-1 only count its occurrences.
     """
-    result, known, taken = dict(values), dict[str, str](), set[str]()
+    result = dict(values)
+    known: dict[str, str] = {}  # the name that the earlier fitted inputs give to each id
+    taken: set[str] = set()  # all the names of their genes
     for source in dict.fromkeys([*fitted, *values]):
-        genes, namings = values[source].genes, _namings(source, values[source], ids=True)
-        links, names = dict[str, str](), set(genes.index)
-        for naming in namings:
-            found = {own: known[key] for key, own in naming.items() if key in known}
-            agreed = [own == other for own, other in found.items() if own in taken]
-            # Numbers that mostly contradict the names are each file's own, and no ids.
-            if 2 * sum(agreed) >= len(agreed) or all(map(_one_symbol, found, found.values())):
-                links |= found
-        targets, identified = set(links.values()), set(known.values())
-        if len(targets) < len(links):
-            links, targets = {}, set()
-        moves = {a: b for a, b in links.items() if a != b and (a in taken or b in names)}
-        # A gene with an id of its own yields its name to the gene that has had it, and is no match
-        # for that one if they only share a repeated symbol.
-        every, yielded = names | taken, set(moves.values())
-        repeated = {stem for name in every if (stem := _stem(name)) != name and stem in every}
-        unknown = {own for naming in namings for own in naming} - links.keys() if links else set()
-        others = {own for own in unknown & identified if {own, _stem(own)} & repeated}
-        for own in sorted(others | (yielded & names - moves.keys())):
-            moves[own] = next(name for n in count(1) if (name := f"{_stem(own)}-{n}") not in every)
-            every.add(moves[own])
-        if moves:
-            result[source] = replace(values[source], genes=genes.rename(moves))
-            example = "{!r} is {!r}".format(*next(iter(moves.items())))
+        namings = _namings(values[source], only_ids=True)
+        if moves := _renamings(set(values[source].genes.index), namings, known, taken):
+            result[source], example = _renamed(values[source], moves)
             note(f"{source.name}: {counted(len(moves), 'gene')} renamed by their ids: {example}.")
         if source in fitted:
             taken |= set(result[source].genes.index)
@@ -114,32 +107,110 @@ def _sorted_by_ids(
     return result
 
 
-def _stem(name: str) -> str:
-    """Without the number that anndata or R gives to a repeat."""
-    return re.sub(r"[-._]\d{1,2}$", "", name)
+def _renamings(
+    names: set[str], ids: Sequence[Naming], known: Mapping[str, str], taken: set[str]
+) -> dict[str, str]:
+    """The new name for each of an input's `names` whose id contradicts the earlier inputs."""
+    links: dict[str, str] = {}
+    for naming in ids:
+        found = {own: known[key] for key, own in naming.items() if key in known}
+        agreed = [own == other for own, other in found.items() if own in taken]
+        # A column that mostly contradicts the names holds each file's own numbers, and no ids.
+        if 2 * sum(agreed) >= len(agreed) or all(_stem(a) == _stem(b) for a, b in found.items()):
+            links |= found
+    if not links or len(set(links.values())) < len(links):
+        return {}
+    moves = {a: b for a, b in links.items() if a != b and (a in taken or b in names)}
+
+    # Two kinds of gene now need a name that no input uses: one whose name another gene has just
+    # taken, and one with a new id that would match an earlier gene by their repeated symbol alone.
+    every = names | taken
+    repeated = {stem for name in every if (stem := _stem(name)) != name and stem in every}
+    displaced = (set(moves.values()) & names) - moves.keys()
+    new = {own for naming in ids for own in naming} - links.keys()
+    namesakes = {own for own in new & set(known.values()) if {own, _stem(own)} & repeated}
+    for own in sorted(displaced | namesakes):
+        moves[own] = next(name for n in count(1) if (name := f"{_stem(own)}-{n}") not in every)
+        every.add(moves[own])
+    return moves
 
 
-def _one_symbol(one: str, other: str) -> bool:
-    return _stem(one) == _stem(other)
+def _matched_by_spelling(fitted: Sequence[Source], values: Opened) -> dict[Source, Values]:
+    """Match the remaining genes through any symbol or id in var, where that is unambiguous."""
+    first, result = fitted[0], dict(values)
+    namings = {source: _namings(own) for source, own in values.items()}
+    known, wanted = namings.pop(first), values[first].genes.index
+    # An input that has both ids and symbols goes first, to link those that have only one kind.
+    for source in sorted(namings, key=lambda source: -len(namings[source])):
+        own = values[source]
+        same = set() if _unnamed(wanted) else set(wanted.intersection(own.genes.index))
+        links = _links(known, namings[source], same)
+        if len(links) <= _LEAST_GAIN * len(same) or all(a == b for a, b in links.items()):
+            links = {}
+        if links:
+            if _unnamed(wanted):
+                own = replace(own, genes=own.genes[own.genes.index.isin(list(links))])
+            result[source], example = _renamed(own, links)
+            note(
+                f"Matched {counted(len(links), 'gene')} of {source.name} to those of {first.name} "
+                f"by another name or spelling: {example}."
+            )
+        if source in fitted:
+            matched = {gene: gene for gene in same} | links
+            known += [naming.map(matched).dropna() for naming in namings[source]]
+    return result
 
 
-def _namings(source: Source, values: Values, *, ids: bool = False) -> list[Naming]:
-    """By var_names and each column of var that names genes, or else only by columns of `ids`.
+def _links(known: Sequence[Naming], own: Sequence[Naming], same: set[str]) -> dict[str, str]:
+    """The known gene for each of our `own` that is not among the `same`, if only one fits."""
+    pairs: dict[tuple[str, str], None] = {}
+    for theirs, ours in product(known, own):
+        both = ours.index.intersection(theirs.index)
+        pairs |= dict.fromkeys(zip(ours.loc[both], theirs.loc[both], strict=True))
+    links = pd.DataFrame(filter(same.isdisjoint, pairs), columns=["own", "known"])
+    clear = ~(links["own"].duplicated(keep=False) | links["known"].duplicated(keep=False))
+    return dict(links[clear].to_numpy())
 
-    Repeated spellings are left out.
-    """
-    genes, wanted = values.genes.index, _holds_ids if ids else _names_genes
-    columns = [] if is_unnamed(genes) or ids else [pd.Series(genes)]
-    if source.var is not None and not values.slot.startswith("obsm"):
-        var = source.var.iloc[values.genes.to_numpy()]
-        columns += [column for key, column in var.items() if wanted(str(key), column)]
+
+def _with_unseen(source: Source, values: Values, fitted: Sequence[Values]) -> Values:
+    """Stereo-seq's files list only the genes that have a read. Add the others', as zeros."""
+    if not source.lists_only_seen or values.slot != "X":
+        return values
+    names, tables = values.genes.index, []
+    for other in fitted:
+        shared = other.genes.index.isin(names)
+        related = shared.sum() >= _LEAST_SHARED * min(len(names), len(shared))
+        if related and not _named_differently(names, other.genes.index) and not shared.all():
+            table = other.var_of(other.genes.index[~shared])
+            tables.append(table.loc[:, ~table.columns.duplicated()])
+    if not tables:
+        return values
+    unseen = pd.concat(tables)
+    unseen = unseen[~unseen.index.duplicated()].reindex(columns=values.var.columns).astype(object)
+    note(f"{source.name} has no read of {counted(len(unseen), 'gene')}, which count as 0 there.")
+    # A column beyond the matrix's last reads as zeros.
+    columns = pd.Series(values.matrix.shape[1] + np.arange(len(unseen)), unseen.index)
+    var = pd.concat([values.var, unseen], ignore_index=True)
+    return replace(values, genes=pd.concat([values.genes, columns]).sort_index(), var=var)
+
+
+def _renamed(values: Values, moves: dict[str, str]) -> tuple[Values, str]:
+    """The values with their genes renamed, and an example for the user."""
+    old, new = next(iter(moves.items()))
+    return replace(values, genes=values.genes.rename(moves)), f"{old!r} is {new!r}"
+
+
+def _namings(values: Values, *, only_ids: bool = False) -> list[Naming]:
+    """Those of var_names and of each column of var that names genes, without repeated spellings."""
+    genes, wanted = values.genes.index, _holds_ids if only_ids else _names_genes
+    columns = [] if only_ids or _unnamed(genes) else [pd.Series(genes)]
+    columns += [column for key, column in values.var_of(genes).items() if wanted(str(key), column)]
     namings = []
     for column in columns:
         spellings = column.astype(object).map(_spelling, na_action="ignore").to_numpy()
         naming = pd.Series(genes, spellings, dtype=object)
         naming = naming[naming.index.notna() & ~naming.index.duplicated(keep=False)]
-        # Numbers that run without a gap only count the rows.
-        if len(naming) and not _serial(naming.index):
+        if len(naming) and not _consecutive(naming.index):
             namings.append(naming.drop(["", "nan", "na"], errors="ignore"))
     return namings
 
@@ -149,34 +220,35 @@ def _holds_ids(key: str, column: pd.Series) -> bool:
 
 
 def _names_genes(key: str, column: pd.Series) -> bool:
-    """By its heading, or by having another text for nearly every gene."""
     if _NAMING.search(key.casefold()):
         return True
     texts = {value for value in column if isinstance(value, str) and not is_numeral(value)}
     return len(texts) >= max(_DISTINCT * len(column), _FEWEST)
 
 
-def _serial(names: pd.Index) -> bool:
+def _unnamed(genes: pd.Index) -> bool:
+    """Whether the names only count the columns."""
+    return list(genes) == list(map(str, range(len(genes))))
+
+
+def _consecutive(names: pd.Index) -> bool:
+    """Whether these are numbers without a gap, which only count the rows of var."""
     if not all(name.isdecimal() for name in names):
         return False
     return max(map(int, names)) - min(map(int, names)) < len(names)
 
 
+def _named_differently(*lists: pd.Index) -> bool:
+    return bool(np.ptp([np.mean(genes.str.match(_ENSEMBL)) for genes in lists]) > _OTHER_NAMING)
+
+
+def _stem(name: str) -> str:
+    """The name without the number that anndata or R gives to a repeat."""
+    return re.sub(r"[-._]\d{1,2}$", "", name)
+
+
 def _spelling(name: object) -> str:
-    """Without case or Ensembl's version. R and Seurat exchange dashes, dots and underscores."""
+    """The name without case or Ensembl's version, and with R's dots and underscores as dashes."""
     text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
     text = re.sub(r"^(ens[a-z]*g\d+|\d+(?=\.0$))\.\d+$", r"\1", text.strip().casefold())
     return re.sub(r"[._]", "-", text)
-
-
-def _links(known: Sequence[Naming], own: Sequence[Naming], same: set[str]) -> dict[str, str]:
-    """The known gene for each of ours outside `same`, where no naming says otherwise."""
-    pairs: dict[tuple[str, str], None] = {}
-    for theirs, ours in product(known, own):
-        both = ours.index.intersection(theirs.index)
-        pairs |= dict.fromkeys(zip(ours.loc[both], theirs.loc[both], strict=True))
-    links = pd.DataFrame(
-        [pair for pair in pairs if same.isdisjoint(pair)], columns=["own", "known"]
-    )
-    clear = ~(links["own"].duplicated(keep=False) | links["known"].duplicated(keep=False))
-    return dict(links[clear].to_numpy())

@@ -1,13 +1,12 @@
-"""Cutting the inputs into slices by time, and choosing those that are held out."""
+"""Cutting the inputs into slices by time and sample, and choosing those that are held out."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.inputs.samples import hold_out_samples, sample_names, with_samples
 from tpdate_dist.inputs.source_slice import SourceSlice
 from tpdate_dist.inputs.times import Clock, label_of, read_labels
 from tpdate_dist.interface.errors import InputError, Option
@@ -18,6 +17,8 @@ from tpdate_dist.readers.source import Source
 
 _MISSING = {"", "nan", "na", "<na>", "none", "inf", "-inf"}
 MOST_SLICES = 1000
+# A column with more values at one time holds something else, such as fields of view or cell types.
+MOST_SAMPLES = 100
 
 
 def cut(sources: Sequence[Source], settings: Settings) -> tuple[list[SourceSlice], Clock]:
@@ -27,7 +28,7 @@ def cut(sources: Sequence[Source], settings: Settings) -> tuple[list[SourceSlice
             f"{Option('times')} has {len(settings.times)} values for {len(sources)} inputs. Give "
             "one time for each input, in the same order."
         )
-    coded = [_labels(source, index, settings) for index, source in enumerate(sources)]
+    coded = [_time_labels(source, index, settings) for index, source in enumerate(sources)]
     names = ", ".join(source.name for source in sources)
     where = f"{Option('times')}" if settings.times else f"obs[{settings.time_key!r}] of {names}"
     labels = [label for _, found in coded for label in found.values()]
@@ -40,7 +41,7 @@ def cut(sources: Sequence[Source], settings: Settings) -> tuple[list[SourceSlice
             rows = np.flatnonzero(np.isin(codes, same))
             slices.append(SourceSlice(source, rows, time, found[same[0]]))
     slices.sort(key=lambda s: s.time)
-    slices = with_samples(slices, settings)
+    slices = _with_known_samples(slices, settings)
     if slices[0].time == slices[-1].time:
         raise InputError(
             f"{where} gives 1 slice only ({listing(labels)}), and a fit needs two. Add an input "
@@ -51,11 +52,11 @@ def cut(sources: Sequence[Source], settings: Settings) -> tuple[list[SourceSlice
         for s in slices
     ]
     note(f"Times were read as {', '.join(dict.fromkeys(readings))}.")
-    return _hold_out(slices, clock, settings), clock
+    return slices, clock
 
 
-def _labels(source: Source, index: int, settings: Settings) -> tuple[Ints, dict[int, str]]:
-    """A code for each cell, and the label of each code that is a time."""
+def _time_labels(source: Source, index: int, settings: Settings) -> tuple[Ints, dict[int, str]]:
+    """A code for each row, and the label of each code. Rows with any other code are left out."""
     if not len(source.obs):
         raise InputError(f"{source.name} has no cells. Leave it out.")
     is_cell = np.ones(len(source.obs), dtype=bool)
@@ -80,19 +81,49 @@ def _labels(source: Source, index: int, settings: Settings) -> tuple[Ints, dict[
     return np.where(is_cell, codes, -1), labels
 
 
-def _hold_out(slices: list[SourceSlice], clock: Clock, settings: Settings) -> list[SourceSlice]:
-    """Each value of --hold-out is a time, or else the name of a sample at any time."""
+def _with_known_samples(slices: list[SourceSlice], settings: Settings) -> list[SourceSlice]:
+    """Inputs may share a time only as samples. Then the cells without a sample are left out."""
+    key, kept = settings.sample_key, []
+    twins = [(one, other) for one, other in pairwise(slices) if one.time == other.time]
+    if key is None:
+        if twins:
+            one, other = twins[0]
+            raise InputError(
+                f"{one.source.name} and {other.source.name} both hold time {one.label}. Give each "
+                f"its own with {Option('times')}, or give {Option('sample_key')} if they are "
+                "samples of one time."
+            )
+        return slices
+    if not twins and not any(key in s.source.obs for s in slices):
+        raise slices[0].source.lacks(key, f"Name one of them with {Option('sample_key')}.")
+    for s in slices:
+        names = s.samples(key)
+        s.source.refuse_or_drop(f"obs[{key!r}]", s.rows[pd.isna(names)], settings.drop_invalid)
+        if (count := len(pd.unique(names))) > MOST_SAMPLES:
+            raise InputError(
+                f"{s.source.name}: obs[{key!r}] has {count:,} values at time {s.label}, and at "
+                f"most {MOST_SAMPLES} samples are read. Name their column with "
+                f"{Option('sample_key')}."
+            )
+        kept.append(replace(s, rows=s.rows[~pd.isna(names)]))
+    return kept
+
+
+def hold_out(slices: list[SourceSlice], clock: Clock, settings: Settings) -> list[SourceSlice]:
+    """Mark what `settings.hold_out` names. Each value is a time, or else a sample at any time."""
     times, labels = {s.time for s in slices}, listing(dict.fromkeys(s.label for s in slices))
-    key, held, held_samples = settings.sample_key, set(), set()
-    samples = dict.fromkeys(n for s in slices for n in sample_names(s, key)) if key else {}
+    key, held_times, held_samples = settings.sample_key, set(), set()
+    samples = dict.fromkeys(name for s in slices for name in s.samples(key)) if key else {}
     for value in settings.hold_out:
-        sample = label_of(value) in samples
-        time = clock.times.get(label_of(value))
-        with suppress(*[InputError] * bool(samples)):
-            time = clock.read(value) if clock.read(value) in times else time
-        if time in times:
-            held.add(time)
-        elif sample:
+        try:
+            time = clock.read(value)
+        except InputError:
+            if not samples:
+                raise
+            time = np.nan
+        if time in times or (time := clock.times.get(label_of(value), np.nan)) in times:
+            held_times.add(time)
+        elif label_of(value) in samples:
             held_samples.add(label_of(value))
         else:
             others = f", or of the samples {listing(samples)}" if samples else ""
@@ -100,9 +131,9 @@ def _hold_out(slices: list[SourceSlice], clock: Clock, settings: Settings) -> li
                 f"{Option('hold_out')} {value} is the time of no slice. Give one of "
                 f"{labels}{others}."
             )
-    slices = [replace(s, held_out=s.time in held) for s in slices]
+    slices = [replace(s, held_out=s.time in held_times) for s in slices]
     if key and held_samples:
-        slices = [part for s in slices for part in hold_out_samples(s, key, held_samples)]
+        slices = [part for s in slices for part in _parted(s, key, held_samples)]
         slices.sort(key=lambda s: (s.time, s.held_out))
     fitted = {s.time for s in slices if not s.held_out}
     if len(fitted) < 2:
@@ -118,3 +149,10 @@ def _hold_out(slices: list[SourceSlice], clock: Clock, settings: Settings) -> li
                 f"{labels}."
             )
     return slices
+
+
+def _parted(s: SourceSlice, key: str, held: set[str]) -> list[SourceSlice]:
+    """The fitted cells of `s` as one slice, and those of the `held` samples as another."""
+    out = pd.Index(s.samples(key)).isin(held) | s.held_out
+    sides = ((s.rows[~out], False), (s.rows[out], True))
+    return [replace(s, rows=rows, held_out=side) for rows, side in sides if len(rows)] or [s]

@@ -22,7 +22,8 @@ _NO_UNIT = ("", "")
 class Clock:
     """The time of each label, and how the labels are spelled, to read further ones alike.
 
-    `unit` is None where a mapping gave the times. Under `hyphenated`, the dash of "day-3" joins.
+    `unit` is None if the user gave each label's time. If the labels are `hyphenated`, the dash in
+    "day-3" is a hyphen and not a minus.
     """
 
     times: Mapping[str, float]
@@ -30,7 +31,7 @@ class Clock:
     hyphenated: bool = False
 
     def read(self, value: str | float) -> float:
-        """A number or a label as a time; a slice's own, if only float32 rounding parts them."""
+        """A number or a label as a time. It snaps to a slice within float32 rounding."""
         label = label_of(value)
         if _number(label) is None:
             for known, time in self.times.items():
@@ -67,7 +68,7 @@ def read_labels(labels: Iterable[str], mapping: Mapping[str, float] | None, wher
         return Clock({label: _mapped(label, mapping, where) for label in labels}, unit=None)
     hyphenated = all(re.search(r"[^\W\d]-\.?\d", label) for label in labels)
     parsed = {label: found for label in labels if (found := _parse(label, hyphenated))}
-    # Zero is zero in every unit.
+    # A bare 0 goes with labels in any unit.
     units = {unit for time, unit in parsed.values() if time or unit != _NO_UNIT}
     if unread := [label for label in labels if label not in parsed]:
         problem = f"{len(unread):,} of its labels hold no single number: {listing(unread, 8)}"

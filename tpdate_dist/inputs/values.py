@@ -1,4 +1,8 @@
-"""Opening the slices' values, and scanning them over the genes that all were measured for."""
+"""Scanning the slices' values, over the genes that every fitted slice was measured for.
+
+An outer join of files fills in NaN or 0 for the genes that a panel lacks. Such genes are found from
+the scans and removed, and the slices are then scanned again.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,24 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.inputs.genes import is_unnamed, name_alike, named_differently
-from tpdate_dist.inputs.panels import filled_with_nan, filled_with_zeros
-from tpdate_dist.inputs.positions import placed
+from tpdate_dist.inputs.genes import open_values, shared_genes, tell_of_unshared
 from tpdate_dist.inputs.scan import Scan, scan
 from tpdate_dist.inputs.source_slice import SourceSlice, by_source
-from tpdate_dist.inputs.unseen_genes import with_unseen_genes
-from tpdate_dist.interface.errors import InputError, Option, warn
+from tpdate_dist.interface.errors import Option, warn
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.interface.wording import counted, listing, note
-from tpdate_dist.numerics.arrays import Bools
+from tpdate_dist.interface.wording import counted, listing
+from tpdate_dist.numerics.arrays import Bools, Floats
+from tpdate_dist.readers.files import reading
 from tpdate_dist.readers.matrices import Chunk
-from tpdate_dist.readers.stores import reading
 
-_NAME_ALIKE = "Name the genes alike in every input's var_names, or in a column of var."
-# Inputs that share less of the largest one's genes than this get a warning, not a note.
-_FEW_SHARED = 0.5
+# A gene that is expected in this many cells is seen in none by chance once in e²⁰ = 5e8 times.
+_MANY_CELLS = 20
+# A gene has been switched off if it is seen in less than this share of the cells expected.
+_NEARLY_OFF = 0.1
+# A gene that this share of cells express elsewhere leaves stray counts even where it is off.
+_COMMON = 0.2
 
-# Calls a function with each tuple of arguments, anywhere, and gives the results in order.
+# Calls a function with each tuple of arguments, perhaps in parallel. The results come in order.
 Each = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Sequence[Any]]
 
 
@@ -33,38 +37,26 @@ def in_turn(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) 
 
 
 def read_values(
-    slices: Sequence[SourceSlice], settings: Settings, each: Each = in_turn
+    slices: Sequence[SourceSlice], settings: Settings, each: Each
 ) -> tuple[list[SourceSlice], pd.Index]:
-    """The slices with their values and scans, and the genes that were scanned."""
-    opened = {own: own.values(settings.features, settings.layer) for own, _ in by_source(slices)}
-    sources = [s.source for s in slices if not s.held_out]
-    whole = with_unseen_genes(sources, name_alike(sources, opened))
-    slices = [replace(s, source=whole[s.source][0], values=whole[s.source][1]) for s in slices]
-    _check_widths(slices)
-    slices, genes = _scanned(slices, settings, each)
-    _tell_of_unshared(genes, [s for s in slices if not s.held_out])
+    """The slices with their `values` and `scan`, and the genes that were scanned."""
+
+    def scanned(slices: Sequence[SourceSlice]) -> tuple[list[SourceSlice], pd.Index]:
+        genes, size = shared_genes(slices), settings.chunk_cells
+        tasks = [(s.chunks(genes, size), s.placed, s.source.name, s.values.slot) for s in slices]
+        scans = each(_scan, tasks)
+        return [replace(s, scan=found) for s, found in zip(slices, scans, strict=True)], genes
+
+    slices, genes = scanned(open_values(slices, settings))
+    tell_of_unshared(genes, [s for s in slices if not s.held_out])
     if settings.features in (None, "X"):
-        filled = [filled_with_nan(s.scan) for s in slices]
-        slices, genes = _without(filled, "NaN", slices, genes, settings, each)
-        if not settings.keep_zero_genes:
-            fitted = [s.scan for s in slices if not s.held_out]
-            filled = [
-                filled_with_zeros(s.scan, fitted) & (not s.source.lists_only_seen) for s in slices
-            ]
-            slices, genes = _without(filled, "without signal", slices, genes, settings, each)
+        for zeros in (False,) if settings.keep_zero_genes else (False, True):
+            if fewer := _without_filled_genes(slices, genes, zeros=zeros):
+                slices, genes = scanned(fewer)
     for source, own in by_source(slices):
         rows = np.concatenate([s.rows[~s.scan.finite] for s in own])
         source.refuse_or_drop(own[0].values.slot, rows, settings.drop_invalid)
     return slices, genes
-
-
-def _scanned(
-    slices: Sequence[SourceSlice], settings: Settings, each: Each
-) -> tuple[list[SourceSlice], pd.Index]:
-    genes, size = _shared_genes(slices), settings.chunk_cells
-    tasks = [(s.chunks(genes, size), placed(s), s.source.name, s.values.slot) for s in slices]
-    scans = each(_scan, tasks)
-    return [replace(s, scan=found) for s, found in zip(slices, scans, strict=True)], genes
 
 
 def _scan(chunks: Sequence[Chunk], usable: Bools, name: str, slot: str) -> Scan:
@@ -72,75 +64,64 @@ def _scan(chunks: Sequence[Chunk], usable: Bools, name: str, slot: str) -> Scan:
         return scan(chunks, usable)
 
 
-def _without(
-    filled: Sequence[Bools],
-    fill: str,
-    slices: list[SourceSlice],
-    genes: pd.Index,
-    settings: Settings,
-    each: Each,
-) -> tuple[list[SourceSlice], pd.Index]:
-    """As if each slice had come in a file of its own, which lacks its `filled` genes."""
-    lacking = [
-        genes[own & (s.values.columns(genes) >= 0)] for s, own in zip(slices, filled, strict=True)
-    ]
-    if not any(map(len, lacking)):
-        return slices, genes
-    remedy = (
-        ""
-        if fill == "NaN"
-        else f" If they were measured and are off, add {Option('keep_zero_genes', True)}."
-    )
-    changed = []
-    for s, names in zip(slices, lacking, strict=True):
-        if len(names):
+def _without_filled_genes(
+    slices: Sequence[SourceSlice], genes: pd.Index, *, zeros: bool
+) -> list[SourceSlice] | None:
+    """Each slice without the genes that a join filled with `zeros`, or else with NaN.
+
+    The result is None if no slice has such a gene.
+    """
+    fitted, fewer, changed = [s.scan for s in slices if not s.held_out], [], False
+    fill = "without signal" if zeros else "NaN"
+    remedy = f" If they were measured and are off, add {Option('keep_zero_genes', True)}."
+    for s in slices:
+        if zeros:
+            filled = _filled_with_zeros(s.scan, fitted) & (not s.source.lists_only_seen)
+        else:
+            filled = s.scan.undefined == s.cells
+            filled &= not filled.all()
+        if len(names := genes[filled & (s.values.columns(genes) >= 0)]):
+            changed = True
             warn(
                 f"{s.source.name}: the slice at {s.label} has {counted(len(names), 'gene')} {fill} "
                 f"in every cell ({listing(names)}), as an outer join fills in what a panel lacks. "
-                f"Those genes are left out{' of that slice' if s.held_out else ''}.{remedy}"
+                f"Those genes are left out{' of that slice' * s.held_out}.{remedy * zeros}"
             )
-        changed.append(replace(s, values=replace(s.values, genes=s.values.genes.drop(names))))
-    return _scanned(changed, settings, each)
+        fewer.append(replace(s, values=replace(s.values, genes=s.values.genes.drop(names))))
+    return fewer if changed else None
 
 
-def _check_widths(slices: Sequence[SourceSlice]) -> None:
-    first = slices[0]
-    for s in slices:
-        wanted, names = len(first.values.genes), s.values.genes.index
-        if is_unnamed(names) and len(names) != wanted and names.size == s.values.matrix.shape[1]:
-            raise InputError(
-                f"{s.values.slot} has {wanted:,} columns in {first.source.name}, but "
-                f"{len(names):,} in {s.source.name}, with no names to match them by. "
-                "Give every input the same columns."
-            )
+def _filled_with_zeros(found: Scan, fitted: Sequence[Scan]) -> Bools:
+    """(genes,) whether a gene is seen in no cell, though neither chance nor biology explains that.
+
+    A tissue that switches genes off leaves more of them nearly off than wholly off, and then only
+    common genes are suspect. A join leaves its genes wholly off. If those are the majority, a rarer
+    gene counts as filled in too, where that is likelier than its being missed by chance.
+    """
+    unseen = found.detected == 0
+    # Indicators of 0 and 1, such as those of cell types, have no stray counts to go by.
+    if unseen.all() or not unseen.any() or all(s.whole and s.highest <= 1 for s in fitted):
+        return np.zeros_like(unseen)
+    expected = _expected_cells(found, [other for other in fitted if other is not found])
+    abundant = expected >= _MANY_CELLS
+    off = abundant & unseen
+    nearly_off = abundant & ~unseen & (found.detected < _NEARLY_OFF * expected)
+    if off.sum() <= nearly_off.sum():
+        return off & (expected >= _COMMON * len(found.totals))
+    # Bayes' rule: this share of genes is filled in, and a measured one is missed with e^-expected.
+    share = off.sum() / abundant.sum()
+    return unseen & (expected > 0) & (share > (1 - share) * np.exp(-expected))
 
 
-def _shared_genes(slices: Sequence[SourceSlice]) -> pd.Index:
-    """The genes that all fitted slices have, in the order of the earliest."""
-    first = slices[0]
-    genes = first.values.genes.index
-    for s in sorted(slices, key=lambda s: s.held_out):
-        names = s.values.genes.index
-        if not genes.isin(names).any():
-            raise InputError(
-                f"{s.source.name} shares none of its {len(names):,} genes ({listing(names, 3)}) at "
-                f"{s.label} with {first.source.name} at {first.label} and the other fitted slices "
-                f"({listing(genes, 3)}). {_NAME_ALIKE}"
-            )
-        genes = genes if s.held_out else genes[genes.isin(names)]
-    return genes
-
-
-def _tell_of_unshared(genes: pd.Index, fitted: Sequence[SourceSlice]) -> None:
-    every = set().union(*(own[0].values.genes.index for _, own in by_source(fitted)))
-    text = (
-        f"Using the {counted(len(genes), 'gene')} that the fitted slices share, of {len(every):,}."
-    )
-    largest = max(fitted, key=lambda s: len(s.values.genes))
-    names = largest.values.genes.index
-    differently = named_differently([s.values.genes.index for s in fitted])
-    if len(genes) < (1 if differently else _FEW_SHARED) * len(names):
-        lost = listing(names[~names.isin(genes)], 3)
-        warn(f"{text} Of {largest.source.name}, {lost} are left out. {_NAME_ALIKE}")
-    elif len(genes) < len(every):
-        note(text)
+def _expected_cells(found: Scan, others: Sequence[Scan]) -> Floats:
+    """(genes,) the cells that should show a gene: the lowest estimate of a slice that has it."""
+    expected = np.full(len(found.detected), np.inf)
+    for other in others:
+        seen = other.detected > 0
+        both = seen & (found.detected > 0)
+        # The genes that both slices show tell how their sizes and depths of sequencing compare.
+        ratio = len(found.totals) / max(len(other.totals), 1)
+        if both.any():
+            ratio = min(ratio, found.detected[both].sum() / other.detected[both].sum())
+        expected[seen] = np.minimum(expected, ratio * other.detected)[seen]
+    return np.where(np.isfinite(expected), expected, 0)

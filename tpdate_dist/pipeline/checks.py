@@ -23,24 +23,28 @@ from tpdate_dist.readers.matrices import StoredMatrix
 from tpdate_dist.store import storage
 from tpdate_dist.units import Unit
 
-_MANY_VALUES = 10_000_000  # Fewer are read in less time than it takes to share them out.
+# Fewer values than this are scanned in less time than it takes to share them out.
+_MANY_VALUES = 4_000_000
 
 
 def check_inputs(data: Any, settings: Settings) -> Inputs:
     check_device(settings)
     if settings.lagrangian is not None:
         choose(settings.method, {"spatial": (1, 0)}, {"spatial": slice(0, 2)}, settings.lagrangian)
-    inputs = open_inputs(data, settings, partial(_scan, data, settings))
+    inputs = open_inputs(data, settings, partial(scan_in_parallel, input_files(data), settings))
     _check_named_slices(inputs, settings)
     check_priors(inputs, settings)
     check_memory(inputs, settings)
     return inputs
 
 
-def _scan(
-    data: Any, settings: Settings, scan: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
+def scan_in_parallel(
+    files: Sequence[str],
+    settings: Settings,
+    scan: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
 ) -> list[Any]:
-    """One pass over each slice's chunks: on the cluster if it can read them, or else in threads."""
+    """Scan each slice's chunks: on the cluster if it can read the `files`, or else in threads."""
     chunks = [chunk for own, *_ in tasks for chunk in own]
     if sum(len(chunk.rows) * len(chunk.columns) for chunk in chunks) < _MANY_VALUES:
         return [scan(*task) for task in tasks]
@@ -53,7 +57,7 @@ def _scan(
         for own, *rest in tasks
     ]
     with open_engine(settings, 0) as engine:
-        return list(engine.sharing(input_files(data), []).run(units))
+        return list(engine.sharing(files, []).run(units))
 
 
 def input_files(data: Any) -> list[str]:

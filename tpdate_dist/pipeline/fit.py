@@ -12,8 +12,7 @@ from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs, input_files
 from tpdate_dist.pipeline.further_flows import learn_flows, load_function
-from tpdate_dist.pipeline.measured import keep_measured
-from tpdate_dist.pipeline.prepare import prepare
+from tpdate_dist.pipeline.prepare import keep_measured, prepare
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors, open_workplace
 from tpdate_dist.runs.run import Run

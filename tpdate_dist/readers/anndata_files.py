@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from tpdate_dist.interface.errors import TpdateWarning
+from tpdate_dist.readers.files import open_store
 from tpdate_dist.readers.matrices import BandedMatrix, Matrix, StoredMatrix
 from tpdate_dist.readers.source import RAW, Source, gene_columns, in_memory
-from tpdate_dist.readers.stores import open_store
 from tpdate_dist.store import storage
 
 # Python has one list of warning filters, which two threads must not save and restore at once.
@@ -26,14 +26,16 @@ _filters = threading.RLock()
 def from_memory(
     adata: anndata.AnnData, name: str, layer: str | None, form: str = "AnnData"
 ) -> Source:
-    """If `layer` asks for .raw, the matrix and the genes are its own."""
+    """An AnnData object. If `layer` asks for .raw, the matrix and the genes are those of .raw."""
     matrices: dict[str | None, Callable[[], Matrix]] = {
-        key: partial(_layer, adata, key) for key in adata.layers if key is not None
+        key: partial(_member, in_memory, adata.layers, key)
+        for key in adata.layers
+        if key is not None
     }
     part, key, raw_genes = adata, None, 0 if adata.raw is None else adata.raw.n_vars
     if raw_genes and _asks_for_raw(layer, matrices):
         part, key, raw_genes, matrices = adata.raw, RAW, 0, {}
-    # read_lazy names its file too, but its matrix is a Dask array.
+    # A backed matrix is read from its file. `read_lazy` gives a Dask array instead.
     if adata.isbacked and not adata.is_view and isinstance(adata.obs, pd.DataFrame):
         url = storage.absolute(adata.filename)
         matrices[key] = partial(_stored_matrix, url, "raw/X" if key else "X")
@@ -46,7 +48,7 @@ def from_memory(
         _native(_loaded(adata.obs)),
         gene_columns(var.index),
         matrices,
-        {entry: partial(_entry, adata.obsm, entry) for entry in adata.obsm},
+        {entry: partial(_member, _loaded, adata.obsm, entry) for entry in adata.obsm},
         adata.uns.get("paired_by"),
         var=var,
         raw_genes=raw_genes,
@@ -54,17 +56,17 @@ def from_memory(
     )
 
 
-def from_store(url: str, name: str, base: str, layer: str | None) -> Source:
+def from_store(name: str, base: str, layer: str | None) -> Source:
     """The AnnData at the key `base`, which is empty unless it is a table of SpatialData."""
-    with open_store(url) as root, _old_formats():
+    url = storage.absolute(name)
+    with open_store(name) as root, _old_formats():
         form = "h5ad" if isinstance(root, h5py.File) else "zarr"
         group, key = root[base] if base else root, partial(posixpath.join, base)
         if hasattr(group["obs"], "dtype") or "var" not in group:
-            # Before anndata 0.7 the layout was another, which only its whole-file readers know.
+            # Files from before anndata 0.7 have another layout, which anndata can only read whole.
             return from_memory(_read_whole(url, group), name, layer, form)
         matrices: dict[str | None, Callable[[], Matrix]] = {
-            own: partial(_stored_matrix, url, key("layers", own))
-            for own in _members(group, "layers")
+            own: partial(_stored_matrix, url, key("layers", own)) for own in _keys(group, "layers")
         }
         if "X" in group and _text(group["X"], "encoding-type") != "null":
             matrices[None] = partial(_stored_matrix, url, key("X"))
@@ -85,7 +87,7 @@ def from_store(url: str, name: str, base: str, layer: str | None) -> Source:
             _native(_frame(group["obs"])),
             gene_columns(var.index),
             matrices,
-            {e: partial(_element, url, key("obsm", e)) for e in _members(group, "obsm")},
+            {e: partial(_element, url, key("obsm", e)) for e in _keys(group, "obsm")},
             str(anndata.io.read_elem(group["uns"]["paired_by"])) if paired else None,
             var=_native(var),
             raw_genes=raw_genes,
@@ -94,24 +96,25 @@ def from_store(url: str, name: str, base: str, layer: str | None) -> Source:
 
 
 def _loaded(element: Any) -> Any:
-    """The tables of `read_lazy` are xarray's, and its arrays Dask's."""
+    """The element in memory. `read_lazy` gives tables of xarray and arrays of Dask."""
     if hasattr(element, "to_memory"):
         return element.to_memory()
     return element.compute() if hasattr(element, "compute") else element
 
 
-def _entry(entries: Mapping[str, Any], key: str) -> Any:
-    return _loaded(entries[key])
+def _member(convert: Callable[[Any], Any], members: Mapping[str, Any], key: str) -> Any:
+    """Looking a member up may already copy or load it, so that too is put off."""
+    return convert(members[key])
 
 
 def _text(node: Any, attribute: str) -> str:
-    """R writes an attribute as bytes, or as an array of one."""
+    """An attribute as text. R writes it as bytes, or as an array with one entry."""
     value = next(iter(np.ravel(node.attrs.get(attribute, ""))), "")
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
 def _frame(node: Any) -> pd.DataFrame:
-    """Without anndata's attributes, a table is read as its columns or as an array of records."""
+    """A table. If it lacks anndata's attributes, it is built from its columns or its records."""
     table = anndata.io.read_elem(node)
     if isinstance(table, pd.DataFrame):
         return table
@@ -148,7 +151,11 @@ def _stored_uns(url: str, uns: str, key: str) -> Any:
             return anndata.io.read_elem(node)
         return {name: read(node[name]) for name in node if name != "images"}
 
-    with open_store(url) as root, _old_formats(), suppress(Exception):  # It is only a clue.
+    with (
+        open_store(url) as root,
+        _old_formats(),
+        suppress(Exception),
+    ):  # uns is only a clue to units.
         return read(root[uns][key])
 
 
@@ -163,23 +170,19 @@ def _native(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _asks_for_raw(layer: str | None, layers: Container[str | None]) -> bool:
-    """A layer named raw goes first, and then only ".raw" means .raw."""
+    """Both "raw" and ".raw" mean .raw, unless a layer has that name."""
     return layer in ("raw", RAW) and layer not in layers
 
 
 @contextmanager
 def _old_formats() -> Iterator[None]:
-    """anndata's remarks on a file's age or repeated names ask nothing of our user."""
+    """Silence anndata's remarks on a file's age or repeated names, which need no action."""
     with _filters, warnings.catch_warnings(action="ignore"):
-        warnings.simplefilter("default", TpdateWarning)  # of other threads
+        warnings.simplefilter("default", TpdateWarning)  # Other threads may issue these.
         yield
 
 
-def _layer(adata: anndata.AnnData, key: str) -> Matrix:
-    return in_memory(adata.layers[key])
-
-
-def _members(group: Any, key: str) -> list[str]:
+def _keys(group: Any, key: str) -> list[str]:
     return sorted(group[key].keys()) if key in group else []
 
 

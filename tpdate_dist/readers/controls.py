@@ -11,7 +11,8 @@ from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.readers.source import Source
 
-# Of MERSCOPE and CosMx, and then of Xenium. R turns a dash into a point, and Seurat _ into a dash.
+# The names of controls in MERSCOPE and CosMx, and then in Xenium. The separator varies, because R
+# turns a dash into a point and Seurat turns an underscore into a dash.
 _CONTROL_NAME = re.compile(
     r"(blank|NegPrb|NegProbe|Negative|SystemControl|FalseCode)[-_. ]?\d+"
     r"|(NegControl(Probe|Codeword)|(Unassigned|Deprecated)Codeword|Intergenic[-_.]Region"
@@ -58,13 +59,13 @@ def without_background(source: Source) -> Source:
 def _zeros(source: Source, key: str) -> Bools:
     if key not in source.obs:
         return np.zeros(len(source.obs), bool)
-    codes, values = pd.factorize(source.column(key, ""))
+    codes, values = pd.factorize(source.column(key))
     return np.array([*(str(v).lower() in ("0", "0.0", "false") for v in values), False])[codes]
 
 
 def _in_no_cell(source: Source) -> Bools:
-    """CosMx has such a row in each field of view. Cells numbered from 0 have one in all."""
+    """CosMx has a cell_ID 0 in most fields of view. A single one is just the first of the cells."""
     if "fov" not in source.obs:
         return np.zeros(len(source.obs), bool)
-    zeros, fields = _zeros(source, "cell_ID"), source.column("fov", "")
+    zeros, fields = _zeros(source, "cell_ID"), source.column("fov")
     return zeros & (2 * fields[zeros].nunique() > fields.nunique())

@@ -1,6 +1,8 @@
 """Telling what kind of container each input is, and handing it to its reader."""
 
 import os
+import posixpath
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -11,20 +13,32 @@ from anndata import AnnData
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.interface.wording import counted, listing, note
-from tpdate_dist.readers import folders
 from tpdate_dist.readers.anndata_files import from_memory, from_store
 from tpdate_dist.readers.controls import without_background, without_controls
-from tpdate_dist.readers.platforms import gef, gem, spatialdata
+from tpdate_dist.readers.files import GROUP_MARKERS, open_store, reading
+from tpdate_dist.readers.platforms import imaging, spatialdata, stereo_seq, visium
+from tpdate_dist.readers.platforms.folder import Folder, Platform
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import GROUP_MARKERS, open_store, reading
 from tpdate_dist.readers.text.read import find_coordinates, from_text
 from tpdate_dist.store import storage
 
 _STORE_SIGNATURES = (b"\x89HDF", b"PK\x03\x04")
-_STORE_ENDINGS = (".h5ad", ".h5", ".zarr", ".zip", ".gef")
+_STORE_ENDINGS = (".h5ad", ".h5", ".zarr", ".zip", ".gef", ".h5ad.gz", ".h5.gz", ".gef.gz")
+# The first that recognises a folder reads it.
+PLATFORMS = (
+    visium.VISIUM_HD,
+    imaging.XENIUM,
+    imaging.MERSCOPE,
+    imaging.COSMX,
+    visium.VISIUM,
+    stereo_seq.STEREO_SEQ,
+)
+# AtoMx exports flatFiles/<slide>/, and no platform puts its files deeper than that.
+_DEPTH = 2
 
 
 def open_sources(data: Any, settings: Settings) -> list[Source]:
+    """Open `data`, which is an AnnData, a path or a URL, or a list of those."""
     several = isinstance(data, Iterable) and not isinstance(data, AnnData | str | Mapping)
     given = list(data) if several and not hasattr(data, "shape") else [data]
     if not given:
@@ -48,12 +62,9 @@ def open_sources(data: Any, settings: Settings) -> list[Source]:
             name = f"AnnData {number}" if items[1:] else "the AnnData"
             source = from_memory(item, name, settings.layer)
         else:
-            name, own = os.fspath(item), next(coordinates, None) if kind == "text" else None
-            with reading(name):
-                if kind == "table":
-                    source = replace(spatialdata.read_table(item, settings), name=name)
-                else:
-                    source = replace(_open(name, kind, own, settings), name=name)
+            own = next(coordinates, None) if kind == "text" else None
+            with reading(name := os.fspath(item)):
+                source = replace(_open(name, kind, own, settings), name=name)
         as_it_is = settings.features == "X" and source.unit is None
         sources.append(without_background(source if as_it_is else without_controls(source)))
     _check_choices(sources, settings)
@@ -61,43 +72,46 @@ def open_sources(data: Any, settings: Settings) -> list[Source]:
 
 
 def _unfolded(item: Any, settings: Settings, given: int) -> list[tuple[Any, str]]:
-    """The item with its kind, each file of a folder of h5ad files, or each table of a store."""
+    """The inputs in `item`, with their kinds. A folder or a store may hold several."""
     kind = _kind(item)
     if kind == "store":
         name, timed = os.fspath(item), len(settings.times) > given
-        if tables := {t.key: t for t in spatialdata.tables_as_inputs(name, settings, timed=timed)}:
-            keys = folders.in_order(name, [*tables], "table", timed) if len(tables) > 1 else tables
-            return [(tables[key], "table") for key in keys]
-    if kind == "folder" and (files := folders.h5ad_files(os.fspath(item), bool(settings.times))):
-        return [(file, _kind(file)) for file in files]
+        if tables := spatialdata.tables_as_inputs(name, settings, timed=timed):
+            tables = _in_order(name, tables, "table", timed) if tables[1:] else tables
+            return [(table, "table") for table in tables]
+    if kind == "folder":
+        folder = Folder(name := os.fspath(item))
+        files = [file for file in folder.matches(".h5ad") if not file.endswith(".gz")]
+        if files and not any(folder.matches(*platform.counts) for platform in PLATFORMS):
+            files = _in_order(name, files, "file", bool(settings.times))
+            return [(file, _kind(file)) for file in files]
     return [(item, kind)]
 
 
 def _open(name: str, kind: str, coordinates: str | None, settings: Settings) -> Source:
     if kind == "folder":
-        return folders.find_sample(name).read(settings)
+        return _read_folder(name, settings)
+    if kind == "table":
+        return spatialdata.read_table(name, settings)
     if kind == "gem":
-        return gem.read(name, settings)
+        return stereo_seq.read_gem(name, settings)
     if kind == "text":
         with suppress(InputError):
             coordinates = coordinates or find_coordinates(name)
-        if coordinates or not (sample := folders.sample_of(name)):
-            return from_text(name, coordinates, settings)
-        return sample.read(settings)
-    url = storage.absolute(name)
-    with open_store(url) as root:
+        sample = None if coordinates else _read_sample_of(name, settings)
+        return sample or from_text(name, coordinates, settings)
+    with open_store(name) as root:
         held = {key for key in ("obs", "geneExp", "cellBin", "matrix") if key in root}
     if "obs" in held:
-        return from_store(url, name, "", settings.layer)
+        return from_store(name, "", settings.layer)
     if held & {"geneExp", "cellBin"}:
-        return gef.read(name, settings)
-    if held and (sample := folders.sample_of(name)):
-        return sample.read(settings)
-    return spatialdata.read(name, settings)
+        return stereo_seq.read_gef(name, settings)
+    sample = _read_sample_of(name, settings) if held else None
+    return sample or spatialdata.read(name, settings)
 
 
 def _check_choices(sources: list[Source], settings: Settings) -> None:
-    """No option is ignored in silence, and no slice is coarser than another."""
+    """Tell the user of options that had no effect, and of inputs with bins of different sizes."""
     binned = [source for source in sources if source.bin_size]
     for source in binned:
         if settings.bin_size not in (None, source.bin_size):
@@ -146,6 +160,64 @@ def _kind(item: Any) -> str:
         signed = fs.cat_file(path, start=0, end=4) in _STORE_SIGNATURES
     if signed or url.lower().endswith(_STORE_ENDINGS):
         return "store"
-    if url.lower().endswith((".h5ad.gz", ".h5.gz", ".gef.gz")):
-        raise InputError(f"{name} cannot be read in parts while it is gzipped. Unzip it.")
-    return "gem" if gem.is_gem(name) else "text"
+    return "gem" if stereo_seq.is_gem(name) else "text"
+
+
+def _read_folder(name: str, settings: Settings) -> Source:
+    """Read the one sample in the folder, or a little below it."""
+    top = Folder(name)
+    level = [top.inside("outs") if top.entries.get("outs") else top]
+    for _ in range(_DEPTH + 1):
+        found = [(platform, own) for own in level if (platform := _platform(own))]
+        if found[1:]:
+            raise InputError(
+                f"{name} holds {len(found):,} samples: {listing((f.name for _, f in found), 8)}. "
+                "Give each as an input of its own."
+            )
+        if found:
+            platform, folder = found[0]
+            return platform.read(folder, settings)
+        level = [below for own in level for below in own.subfolders()]
+    raise top.lacks(
+        "counts that are known",
+        "Give the output folder of Space Ranger (with filtered_feature_bc_matrix.h5), Xenium, "
+        "MERSCOPE, CosMx or SAW, a zarr store, or a folder of h5ad files.",
+    )
+
+
+def _read_sample_of(name: str, settings: Settings) -> Source | None:
+    """Read the sample, if `name` is a platform's file of counts. Samples may share a folder."""
+    parent, file = posixpath.split(name)
+    file = file.removesuffix(".gz")
+    for ending in (*(e for p in PLATFORMS for e in p.counts), "matrix.mtx"):
+        if file.endswith(ending) and ending.endswith((".h5", ".csv", ".mtx", ".xenium")):
+            folder = Folder(parent or ".")
+            if folder.matches(ending)[1:]:
+                folder = Folder(folder.name, file.removesuffix(ending))
+            platform = next((p for p in PLATFORMS if ending in p.counts), None) or _platform(folder)
+            return platform.read(folder, settings) if platform else None
+    return None
+
+
+def _in_order(name: str, paths: list[str], noun: str, timed: bool) -> list[str]:
+    """The inputs that `name` holds, by the numbers in their names. The user is told the order."""
+    ordered = sorted(paths, key=_by_numbers)
+    names = listing(map(posixpath.basename, ordered))
+    text = f"{name} is read as {counted(len(paths), noun)}, in the order {names}."
+    if timed and ordered != sorted(paths):
+        warn(f"{text} {Option('times')} follows that order, which is not the alphabet's.")
+    else:
+        note(text)
+    return ordered
+
+
+def _platform(folder: Folder) -> Platform | None:
+    certain = (platform for platform in PLATFORMS if folder.matches(*platform.counts))
+    likely = (platform for platform in PLATFORMS if folder.matches(*platform.companions))
+    return next(certain, None) or next(likely, None)
+
+
+def _by_numbers(name: str) -> list[str | float]:
+    """A key to sort by, under which E9.5 comes before E10.5."""
+    parts = re.split(r"(\d+(?:\.\d+)?)", name)
+    return [float(part) if n % 2 else part for n, part in enumerate(parts)]

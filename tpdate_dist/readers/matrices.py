@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from tpdate_dist.numerics.arrays import Ints
-from tpdate_dist.readers.stores import open_store
+from tpdate_dist.readers.files import open_store
 
 # The most values of a dense or CSC matrix that are in memory at once.
 BLOCK_VALUES = 1 << 24
@@ -63,7 +63,8 @@ class StoredMatrix:
             return self.read_from(root, rows)
 
     def read_from(self, root: Any, rows: Ints) -> sparse.csr_array:
-        # Rows may lie far apart, among other slices': read no longer a span than was asked for.
+        # The rows may be scattered among those of other slices. To bound the memory, they are read
+        # in spans that are no longer than the number of rows asked for.
         window = (rows - rows[0]) // max(len(rows), 256)
         node, blocks = root[self.key], []
         for part in np.split(rows, np.flatnonzero(np.diff(window)) + 1):
@@ -83,9 +84,7 @@ class BandedMatrix:
 
     def __init__(self, node: Any, shape: tuple[int, int]) -> None:
         self.shape = shape
-        folder = tempfile.mkdtemp(prefix="tpdate-")
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        path = os.path.join(folder, "bands.h5")
+        path = temporary_file(self)
         starts = np.flatnonzero(np.diff(node["indptr"][:-1] // BLOCK_VALUES, prepend=-1)).tolist()
         self._bands = []
         with h5py.File(path, "w") as file:
@@ -101,33 +100,19 @@ class BandedMatrix:
 
 
 @dataclass(frozen=True)
-class PaddedMatrix:
-    """A matrix with so many further columns of `zeros`."""
-
-    matrix: Matrix
-    zeros: int
-    dense: bool = False
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape[0], self.matrix.shape[1] + self.zeros
-
-    def read(self, rows: Ints) -> sparse.csr_array:
-        block = self.matrix.read(rows)
-        block.resize((len(rows), self.shape[1]))
-        return block
-
-
-@dataclass(frozen=True)
 class Chunk:
-    """Some rows of a matrix. `columns` has the matrix's column for each gene, or -1 for none."""
+    """Some rows of a matrix. `columns` has the matrix's column for each gene.
+
+    A gene reads as zeros if its column is -1, which says that it was not measured, or lies beyond
+    the matrix's last, which says that it was measured and never seen.
+    """
 
     matrix: Matrix
     rows: Ints
     columns: Ints
 
     def read(self) -> sparse.csr_array:
-        """(rows, genes) in float32, with zeros for a gene that the matrix lacks."""
+        """The values (rows, genes) in float32, as a copy that the caller may change."""
         block = self.read_exactly()
         if block.dtype != np.float32:
             with np.errstate(over="ignore"):  # what overflows is refused later, as infinite
@@ -136,11 +121,11 @@ class Chunk:
         return block
 
     def read_exactly(self) -> sparse.csr_array:
-        """The same in the matrix's own type. The caller may change either."""
+        """The same values in the matrix's own type."""
         block = self.matrix.read(self.rows)
         if np.array_equal(self.columns, np.arange(block.shape[1])):
             return block
-        block.resize((block.shape[0], block.shape[1] + 1))  # column -1 is now empty
+        block.resize((len(self.rows), max(block.shape[1], int(self.columns.max())) + 1))
         return _canonical(block[:, self.columns])
 
     def for_task(self) -> "Chunk":
@@ -156,6 +141,13 @@ def chunks(matrix: Matrix, rows: Ints, columns: Ints, cells: int) -> Sequence[Ch
     if matrix.dense:
         cells = min(cells, max(BLOCK_VALUES // matrix.shape[1], 1))
     return [Chunk(matrix, rows[at : at + cells], columns) for at in range(0, len(rows), cells)]
+
+
+def temporary_file(owner: object) -> str:
+    """The path for an HDF5 file that is deleted together with its `owner`."""
+    folder = tempfile.mkdtemp(prefix="tpdate-")
+    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
+    return os.path.join(folder, "matrix.h5")
 
 
 def _span(node: Any, start: int, stop: int, width: int) -> sparse.csr_array:

@@ -1,4 +1,4 @@
-"""What every container is read into."""
+"""`Source`, the one form that every reader gives to an input."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -11,15 +11,15 @@ from scipy import sparse
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.wording import counted, listing
 from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.readers.files import reading
 from tpdate_dist.readers.matrices import Matrix, MemoryMatrix
-from tpdate_dist.readers.stores import reading
 
 # The key of `matrices` for an AnnData's .raw, which has genes of its own.
 RAW = ".raw"
 
 
 class Unit(NamedTuple):
-    """Of a platform's positions, with its size if the files tell that."""
+    """The unit of a platform's positions, with its size if the files tell that."""
 
     name: str
     micrometres: float | None
@@ -30,14 +30,19 @@ MICROMETRE = Unit("micrometres", 1.0)
 
 @dataclass(frozen=True)
 class Values:
-    """The matrix in `slot` of an input, and its column for each name."""
+    """The matrix in `slot` of an input, with its column for each gene name and its table `var`."""
 
     slot: str
     matrix: Matrix
     genes: pd.Series
+    var: pd.DataFrame
 
     def columns(self, genes: pd.Index) -> Ints:
+        """The matrix's column for each of `genes`, or -1 for one that it lacks."""
         return self.genes.reindex(genes, fill_value=-1).to_numpy()
+
+    def var_of(self, genes: pd.Index) -> pd.DataFrame:
+        return self.var.iloc[self.columns(genes)].set_axis(genes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,24 +55,28 @@ class Source:
     genes: pd.Series  # the matrices' column for each gene name
     matrices: Mapping[str | None, Callable[[], Matrix]]  # X under None, and the layers
     obsm: Mapping[str, Callable[[], Any]]
-    paired_by: str | None = None
-    coordinates_file: str | None = None
+    paired_by: str | None = None  # the column of obs that follows each cell through the slices
+    coordinates_file: str | None = None  # which messages name, if it is a file apart
     var: pd.DataFrame | None = None  # a row for each column of the matrices
-    raw_genes: int = 0  # in an AnnData's .raw, if that is not what is read
+    raw_genes: int = 0  # the number of genes in an AnnData's .raw, unless that is being read
     unit: Unit | None = None
-    bin_size: int | str | None = None  # as --bin-size would name it, where there is a choice
+    bin_size: int | str | None = None  # the size of its bins, or "cells", if a platform has both
     left_out: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # rows that are no cells
-    lists_only_seen: bool = False  # so that a gene which it does not name was measured, as 0
-    uns: Callable[[str], Any] = field(default=lambda key: None)  # an entry, without any images
+    lists_only_seen: bool = False  # whether it omits the genes that were measured as 0
+    uns: Callable[[str], Any] = field(default=lambda key: None)  # gives an entry, without images
 
-    def column(self, key: str, remedy: str) -> pd.Series:
+    def lacks(self, key: str, remedy: str) -> InputError:
+        return InputError(
+            f"{self.name} has no obs[{key!r}]. Its obs columns: {listing(self.obs)}. {remedy}"
+        )
+
+    def column(self, key: str, remedy: str = "") -> pd.Series:
+        """The first column of obs with this name."""
         if key not in self.obs:
-            raise InputError(
-                f"{self.name} has no obs[{key!r}]. Its obs columns: {listing(self.obs)}. {remedy}"
-            )
+            raise self.lacks(key, remedy)
         return self.obs.iloc[:, list(self.obs).index(key)]
 
-    def entry(self, key: str, remedy: str) -> Floats:
+    def entry(self, key: str, remedy: str = "") -> Floats:
         """An obsm entry as a (cells, columns) array of numbers."""
         if key not in self.obsm:
             raise InputError(
@@ -105,8 +114,8 @@ class Source:
         """The obsm entry `features`, if that names one, and otherwise X or a layer."""
         if features is not None and features != "X":
             entry = self.entry(features, f"Name one, or X, with {Option('features')}.")
-            names = gene_columns(range(entry.shape[1]))
-            return Values(f"obsm[{features!r}]", MemoryMatrix(entry), names)
+            var = pd.DataFrame(index=range(entry.shape[1]))
+            return Values(f"obsm[{features!r}]", MemoryMatrix(entry), gene_columns(var.index), var)
         layer = RAW if RAW in self.matrices else layer
         slot = {None: "X", RAW: RAW}.get(layer, f"layers[{layer!r}]")
         if layer not in self.matrices:
@@ -124,7 +133,8 @@ class Source:
                 f"{len(self.genes):,} genes. Give an obsm entry with {Option('features')}, or "
                 "mend the file."
             )
-        return Values(slot, matrix, self.genes)
+        var = pd.DataFrame(index=range(matrix.shape[1])) if self.var is None else self.var
+        return Values(slot, matrix, self.genes, var)
 
     def refuse_or_drop(self, slot: str, rows: Ints, drop: bool) -> None:
         """Refuse the cells at `rows`, whose `slot` is unusable, or warn that they are left out."""

@@ -12,7 +12,7 @@ from tpdate_dist.numerics.arrays import Floats
 
 # Visium's spots lie 100 µm apart on a hexagonal grid, whose columns and rows have these steps.
 SPOT_STEPS = (50.0, 50 * 3**0.5)
-# What spot_diameter_fullres stands for. It is drawn larger than the 55 µm that capture.
+# The micrometres that spot_diameter_fullres stands for, although a spot captures only 55 µm.
 SPOT_DIAMETER = 65.0
 # Rounding to pixels and the slide's tilt move a spot by less than this share of a step.
 _OFF_GRID = 0.1
@@ -22,7 +22,7 @@ _IN_COSMX_PIXELS = ["CenterX_global_px", "CenterY_global_px"]
 
 
 def grid_steps(barcodes: pd.Index) -> tuple[float, float] | None:
-    """In micrometres, if these are square bins of Visium HD, such as s_008um_00301_00321-1."""
+    """The side of Visium HD's bins in micrometres, from barcodes like s_008um_00301_00321-1."""
     named = re.search(r"s_(\d+)um_\d", str(barcodes[0])) if len(barcodes) else None
     return (float(named[1]), float(named[1])) if named else None
 
@@ -34,7 +34,7 @@ def pitch(obs: pd.DataFrame, positions: Floats, steps: tuple[float, ...]) -> flo
 
 
 def cosmx_pixel(obs: pd.DataFrame) -> float | None:
-    """In micrometres, from the cells' areas in both units. It differs between instruments."""
+    """The micrometres in a pixel of this instrument, from the cells' areas in both units."""
     areas = obs.filter(["Area.um2", "Area"]).select_dtypes("number").dropna()
     if areas.shape[1] == 2 and (areas.sum() > 0).all():
         return float(np.sqrt(areas["Area.um2"].sum() / areas["Area"].sum()))
@@ -52,7 +52,7 @@ def lattice_unit(obs: pd.DataFrame, positions: Floats) -> float | None:
 def stated_units(obs: pd.DataFrame, positions: Floats, uns: Callable[[str], Any]) -> list[float]:
     """The micrometres that a unit may have, by a vendor's columns or by its header in `uns`.
 
-    Nothing says that these were kept up to date, or that another tool did not write them.
+    They are only candidates, since the positions may have been rescaled after they were written.
     """
     sizes: list[float] = []
     for columns in (*_IN_MICROMETRES, _IN_COSMX_PIXELS):
@@ -70,7 +70,7 @@ def stated_units(obs: pd.DataFrame, positions: Floats, uns: Callable[[str], Any]
 
 
 def _of_space_ranger(libraries: Mapping[str, Any]) -> Iterator[float]:
-    """The pixels of each library's full image."""
+    """The micrometres in a pixel of each library's full image."""
     for library in libraries.values():
         factors = {key: _number(value) for key, value in library["scalefactors"].items()}
         size = factors.get("microns_per_pixel")
@@ -94,7 +94,7 @@ def _numbers(obs: pd.DataFrame, columns: list[str]) -> Floats | None:
 
 
 def _factor(positions: Floats, places: Floats, tolerance: float) -> float | None:
-    """That which, with a turn or a mirroring, takes `positions` to `places` (Procrustes)."""
+    """The scale of the similarity that takes `positions` to `places` (Procrustes), if one fits."""
     if len(places) < 4 or not (np.isfinite(places).all() and np.isfinite(positions).all()):
         return None
     places, positions = places - places.mean(axis=0), positions - positions.mean(axis=0)

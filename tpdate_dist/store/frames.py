@@ -12,7 +12,7 @@ from tpdate_dist.store.checksums import damaged
 
 
 def encode_frame(frame: pd.DataFrame) -> bytes:
-    """Without the index. Of two columns with one name, the first is kept."""
+    """The table as an Arrow file, without its index. Of two namesakes, the first column is kept."""
     columns: dict[str, pd.Series] = {}
     for name, column in frame.reset_index(drop=True).items():
         columns.setdefault(str(name), _plain(column))
@@ -30,7 +30,7 @@ def read_frame(url: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
 
 
 def frame_digest(encoded: bytes) -> bytes:
-    """Of an encoded table's contents. Its bytes change with the releases of pandas and Arrow."""
+    """A digest of a table's contents, since its bytes change with the releases of Arrow."""
     digest = hashlib.sha256()
     for name, column in _decoded(encoded).items():
         form: object = column.dtype.name if column.dtype.kind in "biuf" else "text"
@@ -42,7 +42,7 @@ def frame_digest(encoded: bytes) -> bytes:
 
 
 def _decoded(content: bytes, columns: Sequence[str] | None = None) -> pd.DataFrame:
-    """From a copy that Arrow owns. Its threads abort if they free Python's during an exit."""
+    """Decode a copy that Arrow owns. Its threads abort if they free Python's memory at exit."""
     with pa.BufferOutputStream() as copy:
         copy.write(content)
         source = pa.BufferReader(copy.getvalue())
@@ -57,7 +57,8 @@ def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = column.cat.categories
         if values.dtype.kind in "biuf" or values.inferred_type in ("string", "empty"):
-            return column
+            # anndata's `read_lazy` leaves NumPy's bool in `ordered`, which Arrow cannot write.
+            return column.cat.as_ordered() if column.cat.ordered else column.cat.as_unordered()
     elif column.dtype.kind in "biuf":
         return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
     return column.astype(object).map(str, na_action="ignore").astype(object)

@@ -28,8 +28,7 @@ from tpdate_dist.metrics.scores import MAX_CELLS
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.fit import fitting_place
-from tpdate_dist.pipeline.measured import keep_measured
-from tpdate_dist.pipeline.prepare import prepare
+from tpdate_dist.pipeline.prepare import keep_measured, prepare
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
 from tpdate_dist.runs.run import Run

@@ -25,8 +25,7 @@ from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.lagrangian import resolve_weights
-from tpdate_dist.pipeline.measured import keep_measured
-from tpdate_dist.pipeline.prepare import prepare
+from tpdate_dist.pipeline.prepare import keep_measured, prepare
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.runs.run import Run

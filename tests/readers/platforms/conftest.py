@@ -18,8 +18,7 @@ def read_slice(path, **options):
     inputs = open_inputs([path, path], Settings(times=[0, 1], **options))
     first = inputs.slices[0]
     counts = np.vstack([chunk.read().toarray() for chunk in first.chunks(inputs.genes, 20)])
-    var = first.source.var
-    var = pd.DataFrame() if var is None else var.iloc[first.values.columns(inputs.genes)]
+    var = first.values.var_of(inputs.genes)
     var = pd.DataFrame({key: column.to_numpy() for key, column in var.items()}, inputs.genes)
     obs = first.source.obs.iloc[first.rows].rename_axis(None)
     return AnnData(counts, obs, var, obsm={"spatial": first.positions})

@@ -4,7 +4,7 @@ import pytest
 
 from tests.readers.platforms import layouts
 from tpdate_dist.interface.errors import TpdateWarning
-from tpdate_dist.readers.platforms import gef, long_text, spool
+from tpdate_dist.readers.platforms import long_text, spool, stereo_seq
 
 # In micrometres, from the corner of a bin of 50 DNBs.
 CENTRE = 12.25
@@ -13,7 +13,7 @@ CENTRE = 12.25
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(long_text, "BLOCK_BYTES", 4000)
-    for module in (spool, gef):
+    for module in (spool, stereo_seq):
         monkeypatch.setattr(module, "RUN_ENTRIES", 150)
 
 
@@ -39,6 +39,16 @@ def test_gem_in_square_bins(data, coarse, reads_as, tmp_path, name, options):
     assert found.obs_names[0] == "2000_2000"
     assert list(found.var.get("gene_ids", ())) == layouts.GENE_IDS * ("old" not in options)
     reads_as(path, coarse, 24.75, bin_size=100)
+
+
+@pytest.mark.parametrize("row", ["Total\tTotal\t9000\t9000\t5000", "TOTAL\t\t\t\t5000"])
+def test_a_row_of_totals_is_no_gene(data, reads_as, tmp_path, notes, row):
+    path = layouts.gem(tmp_path / "A1.gem", data)
+    text = path.read_text()
+    further = "\t" * (text.splitlines()[-1].count("\t") - row.count("\t"))
+    path.write_text(f"{text}{row}{further}\n")
+    reads_as(path, data, CENTRE)
+    assert "leaving out 1 row of totals" in notes.text
 
 
 def test_stored_bins_are_not_split(data, refused, tmp_path):

@@ -1,7 +1,7 @@
 """What most platforms write: a matrix of counts, and a table with a row for each cell."""
 
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +12,11 @@ from pyarrow import compute, parquet
 
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.interface.wording import counted, listing, note
-from tpdate_dist.numerics.arrays import Bools, Ints
+from tpdate_dist.interface.wording import counted, listing
+from tpdate_dist.numerics.arrays import Ints
+from tpdate_dist.readers.files import open_bytes
 from tpdate_dist.readers.matrices import Matrix
-from tpdate_dist.readers.platforms.folder import open_bytes
-from tpdate_dist.readers.platforms.long_text import LongText, no_rows
-from tpdate_dist.readers.platforms.spool import Entries, Spool, SpooledMatrix
-from tpdate_dist.readers.source import Source, Unit, gene_columns
-from tpdate_dist.readers.text.not_genes import names_a_fact
+from tpdate_dist.readers.source import Source, Unit
 
 
 @dataclass(frozen=True)
@@ -61,6 +58,7 @@ class Counts:
         unit: Unit,
         table: str,
         settings: Settings,
+        bin_size: int | str | None = None,
     ) -> Source:
         """`obs` and `positions` come from the file `table`, and are in the matrix's order."""
         return Source(
@@ -73,45 +71,8 @@ class Counts:
             coordinates_file=table,
             var=self.var,
             unit=unit,
+            bin_size=bin_size,
         )
-
-
-def read_wide(
-    text: LongText,
-    others: Sequence[int],
-    name_cells: Callable[[pa.Table], tuple[Any, Bools]],
-) -> Counts:
-    """A table with a column for each gene, besides the `others`.
-
-    `name_cells` takes a block of those others, and gives its ids and which rows are cells.
-    """
-    facts = {*text.worded(), *(n for n, name in enumerate(text.columns) if names_a_fact(name))}
-    if facts := facts.difference(others):
-        note(f"{text.name}: {listing(text.columns[n] for n in sorted(facts))} hold no genes.")
-    columns = sorted(set(range(len(text.columns))).difference(others, facts))
-    cells: list[str] = []
-
-    def entries() -> Iterator[Entries]:
-        for texts, values in text.blocks(others, columns):
-            ids, is_cell = name_cells(texts)
-            values = values if is_cell.all() else values[is_cell]
-            rows, genes = np.nonzero(values)
-            yield Entries(rows + len(cells), genes, values[rows, genes])
-            cells.extend(ids.filter(is_cell).to_pylist())
-
-    spool = Spool(entries() if columns else ())
-    if not cells:
-        raise no_rows(text.name)
-    matrix = SpooledMatrix(spool, np.arange(len(cells)), len(columns))
-    genes = gene_columns(text.columns[n] for n in columns)
-    return Counts(text.name, matrix, pd.Index(cells), genes)
-
-
-def lost_cells(counts: Counts, table: str, cells: int) -> InputError:
-    return InputError(
-        f"{counts.file} has {counted(len(counts.cells), 'cell')} of the {cells:,} in {table}, so "
-        "it may be truncated. Copy it again, or remove the same cells from both files."
-    )
 
 
 def read_parquet(name: str, required: Sequence[str]) -> pa.Table:

@@ -8,12 +8,12 @@ import pandas as pd
 
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.wording import note
+from tpdate_dist.readers.files import open_bytes, open_store, reading
 from tpdate_dist.readers.matrices import Matrix, StoredMatrix
 from tpdate_dist.readers.platforms.cell_tables import Counts
-from tpdate_dist.readers.platforms.folder import Folder, open_bytes
+from tpdate_dist.readers.platforms.folder import Folder
 from tpdate_dist.readers.platforms.spool import RUN_ENTRIES, Entries, Spool, SpooledMatrix
 from tpdate_dist.readers.source import gene_columns
-from tpdate_dist.readers.stores import open_store, reading
 from tpdate_dist.readers.text.delimited import Delimited
 from tpdate_dist.store import storage
 
@@ -23,7 +23,7 @@ _VAR = {"id": "gene_ids", "feature_type": "feature_types", "genome": "genome"}
 
 
 def read_feature_matrix(folder: Folder, *stems: str) -> Counts:
-    """`stem`.h5 or the folder `stem`, for the first stem that is there; else loose files."""
+    """Read `stem`.h5 or the folder `stem`, for the first stem found, or else loose files."""
     for stem in stems:
         if file := folder.find(f"{stem}.h5"):
             return _from_hdf5(file)
@@ -35,10 +35,7 @@ def read_feature_matrix(folder: Folder, *stems: str) -> Counts:
 
 
 def _from_hdf5(file: str) -> Counts:
-    if file.endswith(".gz"):
-        raise InputError(f"{file} cannot be read in parts while it is gzipped. Unzip it.")
-    url = storage.absolute(file)
-    with reading(file), open_store(url) as root:
+    with reading(file), open_store(file) as root:
         barcodes = root["matrix/barcodes"].asstr("utf-8")[:]
         features = root["matrix/features"]
         names = features["name"].asstr("utf-8")[:]
@@ -46,7 +43,9 @@ def _from_hdf5(file: str) -> Counts:
         if len(root["matrix/indptr"]) != len(barcodes) + 1:
             raise ValueError("its matrix and its barcodes differ in number")
     # The file holds genes × barcodes as CSC, which is barcodes × genes as CSR.
-    matrix = StoredMatrix(url, "matrix", (len(barcodes), len(names)), dense=False)
+    matrix = StoredMatrix(
+        storage.absolute(file), "matrix", (len(barcodes), len(names)), dense=False
+    )
     return _genes_only(file, matrix, pd.Index(barcodes), pd.DataFrame(var, names))
 
 
@@ -74,8 +73,7 @@ def _from_market(folder: Folder) -> Counts:
 
 def _read_list(name: str) -> pd.DataFrame:
     with reading(name):
-        file = Delimited(storage.absolute(name), name, listing=True)
-        table = pd.DataFrame([row.fields for row in file.rows()])
+        table = pd.DataFrame([row.fields for row in Delimited(name, listing=True).rows()])
         if table.isna().any(axis=None):
             raise ValueError("its rows differ in length")
     return table
@@ -96,7 +94,7 @@ def _entries(text: io.TextIOWrapper, genes: int, cells: int, total: int) -> Iter
 
 
 def _genes_only(file: str, matrix: Matrix, barcodes: pd.Index, var: pd.DataFrame) -> Counts:
-    """`var` is indexed by the features' names."""
+    """Leave out antibodies and other features that are no genes. `var` is indexed by name."""
     genes = gene_columns(var.index)
     if "feature_types" in var:
         is_gene = (var["feature_types"] == _GENES).to_numpy()

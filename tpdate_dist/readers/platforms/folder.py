@@ -1,17 +1,16 @@
 """The files of one sample, which may be gzipped and have the sample's name in front."""
 
-import gzip
-import json
 import posixpath
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import IO, Any
+from typing import NamedTuple
 
 from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.settings import Settings
 from tpdate_dist.interface.wording import listing
-from tpdate_dist.readers.stores import reading
+from tpdate_dist.readers.files import reading
+from tpdate_dist.readers.source import Source
 from tpdate_dist.store import storage
 
 _ARCHIVES = (".tar", ".tar.gz", ".tgz", ".zip")
@@ -40,7 +39,7 @@ class Folder:
         return [self.inside(name) for name, is_folder in self.entries.items() if is_folder]
 
     def matches(self, *endings: str) -> list[str]:
-        """The paths that end in the first of `endings` that any does."""
+        """The paths with the first of the `endings` that occurs in the folder."""
         for ending in endings:
             names = [name for name in self.entries if name.removesuffix(".gz").endswith(ending)]
             if self.sample is not None:
@@ -75,17 +74,12 @@ class Folder:
         )
 
 
-@contextmanager
-def open_bytes(name: str) -> Iterator[IO[bytes] | Any]:
-    """The content of a file, gzipped or not. Whatever goes wrong meanwhile is laid to the file."""
-    fs, path = storage.filesystem(storage.absolute(name))
-    with reading(name), fs.open(path, "rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-        file.seek(0)
-        with gzip.GzipFile(fileobj=file) if zipped else file as content:
-            yield content
+class Platform(NamedTuple):
+    """How to `read` a platform's folder, and the endings of the names by which to recognise it.
 
+    A file of `counts` settles the platform. The `companions` decide only if there is none.
+    """
 
-def read_json(name: str, **options: Any) -> Any:
-    with open_bytes(name) as file:
-        return json.load(file, **options)
+    read: Callable[[Folder, Settings], Source]
+    counts: tuple[str, ...]
+    companions: tuple[str, ...] = ()

@@ -16,11 +16,9 @@ from pyarrow import compute, csv
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.wording import listing
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.readers.platforms.folder import open_bytes
-from tpdate_dist.readers.stores import reading
+from tpdate_dist.readers.files import open_bytes
 from tpdate_dist.readers.text.delimited import Delimited, Row
-from tpdate_dist.readers.text.numerals import MISSING, find_numerals, is_numeral
-from tpdate_dist.store import storage
+from tpdate_dist.readers.text.numerals import MISSING, is_numeral, read_numbers
 
 BLOCK_BYTES = 1 << 24
 _SLOW_BLOCK_FIELDS = 1 << 20
@@ -30,14 +28,13 @@ Block = tuple[pa.Table, Floats]
 
 
 class LongText:
-    """The table under the first row that is as wide as the next and has the `required` names."""
+    """The table whose header is the first row with the `required` names. `above` has the titles."""
 
     def __init__(self, name: str, required: Collection[str]) -> None:
         self.name = name
-        with reading(name):
-            self._file = Delimited(storage.absolute(name), name)
-            with closing(self._file.rows()) as rows:
-                self.above, self._header = self._find_header(rows, required)
+        self._file = Delimited(name)
+        with closing(self._file.rows()) as rows:
+            self.above, self._header = self._find_header(rows, required)
         names = self._header.fields
         self.columns = names[: max(n for n, name in enumerate(names) if name) + 1]
 
@@ -85,7 +82,7 @@ class LongText:
     def _quickly(
         self, texts: Sequence[int], numbers: Sequence[int]
     ) -> Generator[Block, None, int | None]:
-        """Returns None at the file's end, and otherwise the last line that was read."""
+        """Read with Arrow. Return None at the end of the file, or else the last line read."""
         delimiter, line = self._file.delimiter, self._header.line
         # Beside tabs and semicolons, the point of 1.234 may be a thousands separator.
         number = pa.float64() if delimiter == "," else pa.int64()
@@ -113,7 +110,7 @@ class LongText:
         self, done: int, texts: Sequence[int], numbers: Sequence[int]
     ) -> Iterator[Block]:
         width = len(self.columns)
-        with reading(self.name), closing(self._file.rows()) as every:
+        with closing(self._file.rows()) as every:
             rest = (row for row in every if row.line > done)
             while rows := list(islice(rest, _SLOW_BLOCK_FIELDS // width + 1)):
                 for line, fields in rows:
@@ -123,10 +120,8 @@ class LongText:
                             "columns. The file may be truncated. Copy it again."
                         )
                 values = [Row(line, [fields[n] for n in numbers]) for line, fields in rows]
-                numerals = find_numerals(self.name, values, self._file.delimiter)
                 own = [[row.fields[n] for row in rows] for n in texts]
-                table = pa.table(own, list(map(str, texts)))
-                yield table, np.array([numerals.read(row) for row in values])
+                yield pa.table(own, list(map(str, texts))), read_numbers(self._file, values)
 
 
 def no_rows(name: str) -> InputError:

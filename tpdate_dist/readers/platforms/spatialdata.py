@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import anndata
@@ -14,10 +14,9 @@ from tpdate_dist.interface.settings import Settings
 from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.anndata_files import from_store
-from tpdate_dist.readers.platforms.spatialdata_elements import read_centres
-from tpdate_dist.readers.platforms.transformations import transform
+from tpdate_dist.readers.files import GROUP_MARKERS, open_store, reading
+from tpdate_dist.readers.platforms.spatialdata_elements import read_centres, transform
 from tpdate_dist.readers.source import Source
-from tpdate_dist.readers.stores import GROUP_MARKERS, open_store, reading
 from tpdate_dist.store import storage
 
 _KEYS = ("region_key", "instance_key")
@@ -25,50 +24,40 @@ _KEYS = ("region_key", "instance_key")
 Systems = Mapping[str, Mapping[str, Any]]
 
 
-@dataclass(frozen=True)
-class Table:
-    """One table of a store, as an input of its own."""
+def tables_as_inputs(name: str, settings: Settings, *, timed: bool) -> list[str]:
+    """The paths of the tables that are inputs of their own, or none if the store is one input.
 
-    store: str
-    key: str  # such as tables/cells
-
-    def __fspath__(self) -> str:
-        return storage.join(self.store, self.key)
-
-
-def tables_as_inputs(name: str, settings: Settings, *, timed: bool) -> list[Table]:
-    """The table whose path this is, or each of a store's several, if they are different slices.
-
-    They are so if --times has a value for each, which is `timed`, or if they have other times.
+    `name` may itself be the path of a table. Otherwise a store's tables are separate inputs if they
+    are `timed`, which means that the user gave a time for each, or if their own times differ.
     """
     if found := re.fullmatch(r"(.+)[/\\](tables[/\\][^/\\]+)/?", name):
         markers = (storage.join(storage.absolute(found[1]), file) for file in GROUP_MARKERS)
         if any(map(storage.exists, markers)):
-            return [Table(found[1], found[2].replace("\\", "/"))]
-    with reading(name), open_store(url := storage.absolute(name)) as root:
+            return [storage.join(found[1], found[2].replace("\\", "/"))]
+    with reading(name), open_store(name) as root:
         keys = list(root["tables"].keys()) if "tables" in root and "obs" not in root else []
     if len(keys) < 2 or settings.table is not None or (settings.times and not timed):
         return []
-    tables = [Table(name, f"tables/{key}") for key in keys]
+    tables = [storage.join(name, "tables", key) for key in keys]
     if timed:
         return tables
     with reading(name):
-        columns = (from_store(url, name, t.key, None).obs.get(settings.time_key) for t in tables)
+        columns = (from_store(name, f"tables/{k}", None).obs.get(settings.time_key) for k in keys)
         times = [frozenset(() if own is None else map(str, own.unique())) for own in columns]
     # Tables that all have the same times are other views of the same cells, such as sizes of bin.
     return tables if all(times) and (len(set(times)) > 1 or settings.sample_key) else []
 
 
-def read_table(table: Table, settings: Settings) -> Source:
-    return read(table.store, replace(settings, table=table.key.partition("/")[2]))
+def read_table(path: str, settings: Settings) -> Source:
+    store, _, table = path.rpartition("/tables/")
+    return read(store, replace(settings, table=table))
 
 
 def read(name: str, settings: Settings) -> Source:
     """The table's own coordinates are kept, unless a coordinate system is asked for."""
-    url = storage.absolute(name)
-    with open_store(url) as root:
+    with open_store(name) as root:
         base = _table_key(root, name, settings.table)
-        source = from_store(url, name, base, settings.layer)
+        source = from_store(name, base, settings.layer)
         region_key, instance_key = _annotation(root[base])
         annotates = region_key in source.obs and instance_key in source.obs
         regions = source.obs[region_key].astype(str).to_numpy() if annotates else np.empty(0)
@@ -82,7 +71,7 @@ def read(name: str, settings: Settings) -> Source:
         _check_elements(source, elements, settings)
         chosen = _choose(name, {k: _systems(v) for k, v in elements.items()}, settings)
         parts = [
-            _place(url, source, group, source.obs[instance_key][regions == region], chosen[region])
+            _place(source, group, source.obs[instance_key][regions == region], chosen[region])
             for region, group in elements.items()
         ]
     if len({part.shape[1] for part in parts}) > 1:
@@ -139,7 +128,7 @@ def _systems(group: Any) -> Systems:
 def _remark_on_transformations(
     source: Source, elements: Mapping[str, Any], settings: Settings
 ) -> None:
-    """The table's coordinates are those before any transformation, as a rule."""
+    """A table's own coordinates are usually untransformed. Tell the user where that matters."""
     if settings.spatial_columns or settings.spatial_key != Settings.spatial_key:
         return
     moves = [
@@ -186,7 +175,7 @@ def _check_elements(source: Source, elements: Mapping[str, Any], settings: Setti
 
 
 def _choose(name: str, systems: Mapping[str, Systems], settings: Settings) -> Systems:
-    """The transformation of each element: into a system that all share, if there is one."""
+    """The transformation to apply to each element, into a system that all share if there is one."""
     shared = set.intersection(*map(set, systems.values()))
     chosen = {}
     for region, own in systems.items():
@@ -207,8 +196,8 @@ def _choose(name: str, systems: Mapping[str, Systems], settings: Settings) -> Sy
     return chosen
 
 
-def _place(url: str, source: Source, group: Any, ids: pd.Series, step: Mapping[str, Any]) -> Floats:
-    centres, where = read_centres(url, source.name, group), storage.join(source.name, group.path)
+def _place(source: Source, group: Any, ids: pd.Series, step: Mapping[str, Any]) -> Floats:
+    centres, where = read_centres(source.name, group), storage.join(source.name, group.path)
     # One side often has as text the ids that the other has as numbers.
     known, wanted = centres.index.astype(str), ids.astype(str).to_numpy()
     if not known.is_unique:

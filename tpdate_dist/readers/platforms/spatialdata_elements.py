@@ -1,7 +1,7 @@
-"""The centres of a SpatialData store's shapes and points, each under its id."""
+"""The centres of a SpatialData store's shapes and points, and their transformations."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,11 +12,12 @@ import shapely
 from fsspec.implementations.zip import ZipFileSystem
 from pyarrow import parquet
 
-from tpdate_dist.readers.stores import reading
+from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.readers.files import reading
 from tpdate_dist.store import storage
 
 
-def read_centres(url: str, name: str, group: Any) -> pd.DataFrame:
+def read_centres(name: str, group: Any) -> pd.DataFrame:
     """The columns x, y and perhaps z of the element `group`, before any transformation."""
     if "coords" in group:  # the first format of shapes
         kind = shapely.GeometryType(group.attrs["spatialdata_attrs"]["geos"]["type"])
@@ -25,7 +26,7 @@ def read_centres(url: str, name: str, group: Any) -> pd.DataFrame:
         return _centres(shapes, pd.Index(group["Index"][:].tolist()))
     is_shapes = group.path.split("/")[-2] == "shapes"
     key = f"{group.path}/{'shapes' if is_shapes else 'points'}.parquet"
-    with reading(storage.join(name, key)), _files(url) as (fs, root):
+    with reading(storage.join(name, key)), _files(storage.absolute(name)) as (fs, root):
         path = f"{root}/{key}".removeprefix("" if root else "/")
         parts = sorted(p for p in fs.find(path) if p.endswith(".parquet") and "/._" not in p)
         if not parts:
@@ -54,7 +55,7 @@ def _points(file: parquet.ParquetFile) -> pd.DataFrame:
 
 
 def _shapes(file: parquet.ParquetFile) -> pd.DataFrame:
-    """GeoParquet holds well-known binary, or lists of lists of points."""
+    """GeoParquet holds its shapes as well-known binary (WKB), or as nested lists of points."""
     geo = json.loads(file.schema_arrow.metadata[b"geo"])
     key = geo["primary_column"]
     table = file.read([key], use_pandas_metadata=True)
@@ -81,3 +82,34 @@ def _centres(shapes: Any, ids: pd.Index) -> pd.DataFrame:
         vertices, owners = shapely.get_coordinates(shapes, include_z=True, return_index=True)
         centres["z"] = pd.Series(vertices[:, 2]).groupby(owners).mean()
     return centres.set_axis(ids)
+
+
+def transform(axes: dict[str, Floats], step: Mapping[str, Any]) -> dict[str, Floats]:
+    """Each axis's values after `step`, a coordinate transformation of OME-NGFF."""
+    kind = step["type"]
+    if kind == "sequence":
+        for part in step["transformations"]:
+            axes = transform(axes, part)
+        return axes
+    inputs = _names(step, "input") or list(axes)
+    outputs = _names(step, "output") or inputs
+    if kind == "mapAxis":
+        return {name: axes[step["mapAxis"].get(name, name)] for name in outputs}
+    points = np.column_stack([axes[name] for name in inputs])
+    if kind == "scale":
+        points = points * step["scale"]
+    elif kind == "translation":
+        points = points + step["translation"]
+    elif kind == "rotation":
+        points = points @ np.reshape(step["rotation"], (len(outputs), len(inputs))).T
+    elif kind == "affine":
+        matrix = np.array(step["affine"])[: len(outputs)]
+        return dict(zip(outputs, (points @ matrix[:, :-1].T + matrix[:, -1]).T, strict=True))
+    elif kind != "identity":
+        raise NotImplementedError(f"a transformation of the type {kind!r} is not known")
+    return dict(zip(outputs if kind == "rotation" else inputs, points.T, strict=True))
+
+
+def _names(step: Mapping[str, Any], side: str) -> list[str]:
+    system = step.get(side)
+    return [axis["name"] for axis in system["axes"]] if isinstance(system, Mapping) else []

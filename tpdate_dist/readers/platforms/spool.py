@@ -1,9 +1,5 @@
 """Counts that come in any order, such as gene by gene, sorted by cell through a temporary file."""
 
-import os
-import shutil
-import tempfile
-import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,14 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from tpdate_dist.numerics.arrays import Ints
-from tpdate_dist.readers.matrices import StoredMatrix
+from tpdate_dist.readers.matrices import StoredMatrix, temporary_file
 
-# The entries that are sorted at once. That takes about 50 bytes for each.
+# A run is the entries that are sorted at once, which takes about 50 bytes for each.
 RUN_ENTRIES = 1 << 22
 
 
 class Entries(NamedTuple):
-    """Counts, each with its column and any whole number that stands for its cell."""
+    """Counts, each with its gene's column and its cell's key, which may be any whole number."""
 
     cells: Ints
     genes: Ints
@@ -31,10 +27,8 @@ class Spool:
     """Sorted runs of entries. Repeated entries add up."""
 
     def __init__(self, blocks: Iterable[Entries]) -> None:
-        folder = tempfile.mkdtemp(prefix="tpdate-")
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        self.path = os.path.join(folder, "runs.h5")
-        self.cells: Ints = np.empty(0, np.int64)  # that have an entry, in rising order
+        self.path = temporary_file(self)
+        self.cells: Ints = np.empty(0, np.int64)  # the keys that occur, in rising order
         self.whole = True
         with h5py.File(self.path, "w") as file:
             for number, run in enumerate(_runs(blocks)):

@@ -19,11 +19,11 @@ _THIRD_AXIS = re.compile(r"(?<![a-z])z|Z|(?i:depth|[23]$)")
 def find_axes(
     name: str, columns: Sequence[Column], ids: Collection[Column], settings: Settings
 ) -> list[int]:
-    """Those asked for, those named x and y, or else all of numbers that are not `ids`."""
+    """The columns that the user named, those named like x and y, or else all numbers but `ids`."""
     header = [str(c.number) if c.heading is None else c.heading for c in columns]
     if settings.spatial_columns and set(settings.spatial_columns) <= set(header):
         return [header.index(heading) for heading in settings.spatial_columns]
-    # Of two the first counts, but x before X: that is R's heading for row names it has read back.
+    # Of two equal headings the first wins. But X, which R gives to row names, yields to x.
     ordered = sorted(columns, key=lambda c: (c.heading != "X", -c.number))
     numbers = {header[c.number].casefold(): c.number for c in ordered}
     for names in _AXES:

@@ -19,14 +19,14 @@ _ID_HEADING = re.compile(
 _WHOLE = re.compile(r"-?\d+(\.0*)?|-?\d(\.\d+)?[eE]\+?\d{1,2}")
 # In fewer rows, a gene or a coordinate can have all the marks of an id by chance.
 ENOUGH_ROWS = 10
-# Whole numbers that repeat so many times less than by chance were given out as ids.
+# Whole numbers are ids if chance would make them repeat this many times as often as they do.
 _FEWER_REPEATS = 10
-# No count and no coordinate is as large.
+# No count and no coordinate is this large.
 _LARGEST_MEASURE = 10**9
 
 
 def folded(heading: str) -> str:
-    """cell_ID, Cell ID and cell.id are one heading."""
+    """A heading without case or separators, so that cell_ID, Cell ID and cell.id are equal."""
     return re.sub(r"[\W_]", "", heading.casefold())
 
 
@@ -41,12 +41,16 @@ def despite_r(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Column `number` of a file. Its `heading` is None if the file has no header."""
+    """Column `number` of a file. Its `heading` is None if the file has no header.
+
+    It is `out_of_place` if it stands first or last in a table where a column of distinct whole
+    numbers would be unlike all the others.
+    """
 
     number: int
     heading: str | None
     texts: list[str]
-    out_of_place: bool = False  # whether distinct whole numbers would be unlike the other columns
+    out_of_place: bool = False
 
     @property
     def title(self) -> str:
@@ -64,7 +68,7 @@ class Column:
 
     @cached_property
     def values(self) -> pd.Index:
-        """One spelling for each, unless that merges two. Programs turn 007 into 7 or 7.0."""
+        """The texts as they are compared: 007, 7 and 7.0 are equal, unless the column has two."""
         spell = despite_r if self.text else _plain_number
         plain = {text: spell(text) for text in set(self.texts)}
         merged = len(set(plain.values())) < len(plain)
@@ -88,11 +92,9 @@ class Column:
 
     @cached_property
     def row_numbers(self) -> bool:
-        rows, first = len(self.texts), self.values[0]
-        start = int(first == "1")
-        return first in ("0", "1") and list(self.values) == list(
-            map(str, range(start, start + rows))
-        )
+        """Whether it counts the rows in order, from 0 or 1."""
+        start = int(self.values[0] == "1")
+        return all(value == str(number) for number, value in enumerate(self.values, start))
 
     @property
     def shuffled_row_numbers(self) -> bool:
@@ -117,13 +119,8 @@ class Column:
 
     @cached_property
     def named_as_ids(self) -> bool:
-        if (
-            self.number == 0
-            and self.heading is not None
-            and self.key in ("", "gene", "geneid", "genes")
-        ):
-            return True
-        return names_ids(self.heading or "")
+        leading = self.number == 0 and self.heading is not None
+        return names_ids(self.key) or (leading and self.key in ("", "gene", "geneid", "genes"))
 
     @cached_property
     def like_ids(self) -> bool:

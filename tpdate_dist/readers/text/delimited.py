@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 import unicodedata
@@ -11,19 +10,19 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
 from itertools import islice
-from typing import IO, Any, NamedTuple
+from typing import NamedTuple
 
 from tpdate_dist.interface.errors import InputError, warn
-from tpdate_dist.store import storage
+from tpdate_dist.readers.files import open_bytes
 
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
-# Commas come after those that leave room for a decimal comma; spaces are the last resort.
+# They are tried in this order, since a file with tabs or semicolons may have decimal commas too.
 _DELIMITERS = "\t;,| "
-# The layout is found from so many lines, or from as few as 8 that hold so many characters.
+# The layout is found from the first 60 lines. Very long lines cut that short, but not below 8.
 _SAMPLE_LINES, _FEWEST_LINES, _SAMPLE_CHARACTERS = 60, 8, 10_000_000
 # A genome has 60,000 genes. Cells in columns may be more, and a value takes up to 25 characters.
 MOST_COLUMNS = 1_000_000
@@ -39,13 +38,14 @@ class Row(NamedTuple):
 class Delimited:
     """A text file, gzipped or not, whose encoding and delimiter are found from its content.
 
-    A `listing` may have only one column, and spaces do not part its values.
+    A `listing`, such as one of barcodes, may have a single column and spaces within its values.
     """
 
-    def __init__(self, url: str, name: str, *, listing: bool = False) -> None:
-        self.url, self.name, self._listing = url, name, listing
+    def __init__(self, name: str, *, listing: bool = False) -> None:
+        self.name, self._listing = name, listing
         self._encoding = self._marked_encoding() or "latin-1"
-        lines = self._first_lines()  # what is past a limit is refused before the rest is read
+        # This refuses overlong lines before the whole file is read to find its encoding.
+        lines = self._first_lines()
         if self._encoding == "latin-1":
             self._encoding = self._unmarked_encoding()
             lines = self._first_lines()
@@ -63,17 +63,8 @@ class Delimited:
             yield from _split(lines, self.delimiter)
 
     @contextmanager
-    def _bytes(self) -> Iterator[IO[bytes] | Any]:
-        fs, path = storage.filesystem(self.url)
-        with fs.open(path, "rb") as file:
-            zipped = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
-            with gzip.GzipFile(fileobj=file) if zipped else file as content:
-                yield content
-
-    @contextmanager
     def _lines(self) -> Iterator[Iterator[str]]:
-        with self._bytes() as content, io.TextIOWrapper(content, self._encoding) as text:
+        with open_bytes(self.name) as content, io.TextIOWrapper(content, self._encoding) as text:
             read = iter(lambda: text.readline(LONGEST_LINE + 1), "")
             lines = (_tidy(self._within_limits(line, n)) for n, line in enumerate(read, start=1))
             yield ("\n" if _EXCEL_HINT.match(line) else line for line in lines)
@@ -105,7 +96,8 @@ class Delimited:
         return first
 
     def _marked_encoding(self) -> str | None:
-        with self._bytes() as content:
+        """The encoding, if a byte-order mark or the zero bytes of UTF-16 give it away."""
+        with open_bytes(self.name) as content:
             block = content.read(1 << 20)
             for encoding, marks in _MARKS.items():
                 if block.startswith(marks):
@@ -121,7 +113,7 @@ class Delimited:
         return None
 
     def _unmarked_encoding(self) -> str:
-        with self._bytes() as content:
+        with open_bytes(self.name) as content:
             decoder = codecs.getincrementaldecoder("utf-8")()
             try:
                 while block := content.read(1 << 20):
@@ -136,7 +128,7 @@ class Delimited:
         return "utf-8"
 
     def _find_delimiter(self, sample: list[str]) -> str:
-        """The first that cuts the last lines alike. Titles stand above them and may hold any."""
+        """The first delimiter that splits the sample's later lines, which are below any title."""
         for delimiter in _DELIMITERS.strip(" ") if self._listing else _DELIMITERS:
             try:
                 rows = list(_split(sample, delimiter))

@@ -1,4 +1,8 @@
-"""Joining counts to coordinates by the columns whose values the two files share."""
+"""Joining counts to coordinates by the columns whose values the two files share.
+
+Throughout, `ours` are columns of the counts in the file `name`, and `theirs` are columns of the
+file `coordinates`.
+"""
 
 import re
 from collections.abc import Sequence
@@ -13,8 +17,9 @@ from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.readers.text.columns import ENOUGH_ROWS, Column
 
-# An id has at most three parts, as in slide, field of view and cell, among the likeliest columns.
+# An id has at most three parts, such as slide, field of view and cell.
 _MOST_PARTS = 3
+# Its parts are sought among this many pairs of columns.
 _LIKELIEST = 8
 
 Pair = tuple[Column, Column]  # of the counts, and of the coordinates
@@ -22,7 +27,7 @@ Pair = tuple[Column, Column]  # of the counts, and of the coordinates
 
 @dataclass(frozen=True)
 class Join:
-    """`rows` has each cell's row of the coordinates, or -1. Without `pairs` it went row for row."""
+    """The matched `pairs` of columns, if any, and each cell's row of coordinates or -1."""
 
     pairs: Sequence[Pair]
     rows: Ints
@@ -46,15 +51,16 @@ def paired(ours: Sequence[Column], theirs: Sequence[Column]) -> list[Pair]:
 def join(
     ours: Sequence[Column], theirs: Sequence[Column], cells: int, name: str, coordinates: str
 ) -> Join:
-    """By ids where both files have them. Row for row only where no ids can say otherwise."""
+    """Join by ids if both files have them, and row for row only if no ids contradict that."""
     pairs, rows = paired(ours, theirs), len(theirs[0].texts)
-    # One program counts rows from 0 and another from 1.
+    # Row numbers from 0 beside row numbers from 1 would join every cell to its neighbour.
     pairs = [
         p
         for p in pairs
         if not (cells == rows and _both_count(*p) and p[0].distinct != p[1].distinct)
     ]
     found = _best(pairs, name, coordinates)
+    # A join is by ids unless all its columns merely count rows.
     if found and _counting(found.pairs) < 2 * len(found.pairs):
         if _counting(found.pairs):
             used = {column for pair in found.pairs for column in pair if not column.row_numbers}
@@ -62,6 +68,7 @@ def join(
             _check_no_ids(own, other, name, coordinates)
         return found
 
+    # Any ids that both files still share have repeats, so they must come in the same order.
     repeated = [
         (a, b)
         for a, b in pairs
@@ -118,7 +125,7 @@ def _same_heading(a: Column, b: Column) -> bool:
 
 
 def _both_ids(a: Column, b: Column) -> bool:
-    """Under two headings, fov and cell_ID share their small numbers and little else."""
+    """Under different headings, most values must be shared. fov and cell_ID share only a few."""
     most = 2 * len(a.distinct & b.distinct) > max(len(a.distinct), len(b.distinct))
     return a.like_ids and b.like_ids and (_same_heading(a, b) or most)
 
@@ -134,10 +141,12 @@ def _at_odds(a: Column, b: Column) -> bool:
 
 
 def _counting(pairs: Sequence[Pair]) -> int:
+    """How many of these columns only number the rows."""
     return sum(column.counting for pair in pairs for column in pair)
 
 
 def _alike(a: Column, b: Column) -> bool:
+    """Whether two columns share enough values to be the same ids."""
     named = _same_heading(a, b)
     kinds = (a.text and b.text) or all(c.whole or c.like_ids or c.unique for c in (a, b))
     if not (named or kinds):
@@ -148,13 +157,13 @@ def _alike(a: Column, b: Column) -> bool:
     leading = b.heading is None and b.number == 0 and b.unique
     if named or (a.like_ids and (b.like_ids or leading)):
         return True
-    # With nothing else to go by, the values of one must all be the other's.
+    # With neither headings nor looks to go by, one column must have all the other's values.
     enough = len(a.texts) >= ENOUGH_ROWS or a.text or (a.number == 0 and not b.row_numbers)
     return enough and shared == (min(sizes) if a.unique and b.unique else max(sizes))
 
 
 def _best(pairs: Sequence[Pair], name: str, coordinates: str) -> Join | None:
-    """Of the fewest columns that tell the cells apart, and before all not the rows' numbers."""
+    """The join by the fewest columns that tell the cells apart. Row numbers are the last resort."""
     joins = [found for pair in pairs if (found := _joined([pair]))]
     parts = [pair for pair in pairs if not (pair[0].unique and pair[1].unique)][:_LIKELIEST]
     for size in range(2, _MOST_PARTS + 1):
@@ -185,7 +194,7 @@ def _best(pairs: Sequence[Pair], name: str, coordinates: str) -> Join | None:
 
 
 def _joined(pairs: Sequence[Pair]) -> Join | None:
-    """If these columns tell the rows of each file apart, and most rows of one are in the other."""
+    """The join by these columns, if they are unique in each file and match most rows of one."""
     ours, theirs = (
         pd.MultiIndex.from_arrays([pair[side].values for pair in pairs]) for side in (0, 1)
     )
@@ -211,7 +220,10 @@ def _check_no_ids(
     coordinates: str,
     counting: bool = False,
 ) -> None:
-    """Refuse files that both have ids, which did not match. With `counting`, ours may be rows'."""
+    """Refuse two files that both have ids, since those did not match.
+
+    With `counting`, row numbers in the counts are taken for ids too.
+    """
     other = [c for c in theirs if c.like_ids and not c.counting]
     counting = counting and any(c.text or c.named_as_ids for c in other)
     own = [c for c in ours if c.like_ids and (counting or not c.counting)]

@@ -16,11 +16,12 @@ from tpdate_dist.readers.text.ids import Join
 from tpdate_dist.readers.text.numerals import MISSING, is_numeral
 from tpdate_dist.readers.text.tables import Counts, Fields
 
-# Columns at either end are always looked at, and so many more for each reason to doubt one.
+# Three columns at either end are always examined. So are up to 30 blank columns, and up to 30 whose
+# numbers do not repeat.
 _ENDS, _MOST_DOUBTED = 3, 30
 # Two files may round the same value differently.
 _ROUNDING = 1e-3
-# Columns that agree in so many rows are the same.
+# Two columns that agree in this many rows are the same.
 _COMPARED = 1000
 # What instruments, spreadsheets, scanpy and Seurat add to the counts. No gene is named so.
 _FACT = re.compile(
@@ -36,9 +37,9 @@ def names_a_fact(name: str) -> bool:
 
 
 def doubtful_columns(counts: Counts, table: Fields, settings: Settings) -> list[int]:
-    """Those to read as text before any is taken for a gene, judged by the first rows."""
+    """The columns that may be no genes, judged by the first rows. They are then read as text."""
     header, asked = counts.header, _asked_for(settings)
-    shared = _shared_headings(counts, table)
+    shared = _shared_headings(counts, table) | {"x", "y"}
     doubted = {*range(len(header))[:_ENDS], *range(len(header))[-_ENDS:]}
     blank, distinct = [], []
     known = set(table.texts.to_numpy().ravel())
@@ -46,13 +47,7 @@ def doubtful_columns(counts: Counts, table: Fields, settings: Settings) -> list[
         if n >= len(header):
             break
         values, key = set(texts), folded(header[n])
-        if (
-            header[n] in asked
-            or key in shared
-            or key in ("x", "y")
-            or names_ids(key)
-            or names_a_fact(key)
-        ):
+        if header[n] in asked or key in shared or names_ids(key) or names_a_fact(key):
             doubted.add(n)
         elif not (is_numeral(texts[0]) and is_numeral(texts[-1])):
             given = [text for text in values if text.casefold() not in MISSING]
@@ -72,9 +67,9 @@ def leave_out(
 ) -> list[Column]:
     """Those of `ours` that are not genes. The user is told which."""
     asked, key = _asked_for(settings), {column for column, _ in joined.pairs}
-    if {"x", "y"} <= {c.key for c in ours} and len(counts.header) > 2 + sum(
-        c.like_ids for c in ours
-    ):
+    # x and y are coordinates, unless they are the only columns that could be genes.
+    possible_genes = len(counts.header) - sum(c.like_ids for c in ours)
+    if {"x", "y"} <= {c.key for c in ours} and possible_genes > 2:
         asked |= {c.heading or "" for c in ours if c.key in ("x", "y")}
     sure = [
         c
@@ -114,7 +109,7 @@ def _asked_for(settings: Settings) -> set[str]:
 
 
 def _shared_headings(counts: Counts, table: Fields) -> set[str]:
-    """Those of both files, unless the coordinates come with the genes as well."""
+    """The headings of both files. There are none if the coordinates repeat most of the genes."""
     theirs = set(map(folded, table.texts.columns)) - {""} if table.named else set()
     shared = theirs.intersection(map(folded, counts.header))
     return shared if 2 * len(shared) <= len(counts.header) else set()

@@ -9,7 +9,7 @@ import numpy as np
 
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.readers.text.delimited import Row
+from tpdate_dist.readers.text.delimited import Delimited, Row
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SPACES = " '’\u00a0\u202f"
@@ -60,10 +60,15 @@ class Numerals:
         )
 
 
-def find_numerals(name: str, rows: Iterable[Row], delimiter: str) -> Numerals:
+def read_numbers(file: Delimited, rows: Sequence[Row]) -> Floats:
+    """The fields of some `rows` of the file, as an array (rows, fields)."""
+    return np.array(list(map(find_numerals(file, rows).read, rows)))
+
+
+def find_numerals(file: Delimited, rows: Iterable[Row]) -> Numerals:
     """Find the decimal mark from the first value that can be read only one way."""
     doubtful: tuple[int, str] | None = None
-    marked = whole = 0
+    name, marked, whole = file.name, 0, 0
     for line, fields in rows:
         text = "".join(fields)
         if "." not in text and "," not in text:
@@ -80,19 +85,14 @@ def find_numerals(name: str, rows: Iterable[Row], delimiter: str) -> Numerals:
             else:
                 marked += 1
                 doubtful = doubtful or (line, field)
-    return Numerals(name, _by_custom(name, doubtful, delimiter, mostly_marked=marked > whole))
-
-
-def _by_custom(
-    name: str, doubtful: tuple[int, str] | None, delimiter: str, *, mostly_marked: bool
-) -> str:
-    """The decimal mark where every marked value is like 1.234 or 1,234."""
     if doubtful is None:
-        return "."
+        return Numerals(name, ".")
+    # Every value with a mark is like 1.234 or 1,234. Custom pairs semicolons with decimal commas,
+    # and a point in most values is hardly a thousands separator.
     line, field = doubtful
     mark = "." if "." in field else ","
-    if mark == ("," if delimiter == ";" else ".") or (mark == "." and mostly_marked):
-        return mark
+    if mark == ("," if file.delimiter == ";" else ".") or (mark == "." and marked > whole):
+        return Numerals(name, mark)
     raise InputError(
         f"{name}, line {line}: {field!r} may have a decimal mark or a thousands separator, and no "
         "other value settles it. Save the file without thousands separators, and with commas "

@@ -13,7 +13,6 @@ from tpdate_dist.interface.settings import Settings
 from tpdate_dist.interface.wording import counted, listing, note
 from tpdate_dist.numerics.arrays import Bools
 from tpdate_dist.readers.source import Source, gene_columns, in_memory
-from tpdate_dist.readers.stores import reading
 from tpdate_dist.readers.text.axes import find_axes
 from tpdate_dist.readers.text.columns import Column, despite_r
 from tpdate_dist.readers.text.delimited import Delimited
@@ -46,16 +45,16 @@ def find_coordinates(name: str) -> str:
 
 
 def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
-    file = Delimited(storage.absolute(name), name)
+    """The counts in the file `name`, whose genes may be its columns or its rows."""
+    file = Delimited(name)
     coordinates = coordinates or find_coordinates(name)
     counts = find_counts(file)
-    with reading(coordinates):
-        table = read_fields(Delimited(storage.absolute(coordinates), coordinates))
+    table = read_fields(Delimited(coordinates))
     ours = counts.columns(doubtful_columns(counts, table, settings))
     shape = len(ours[0].texts), len(counts.header) - ours[0].like_ids
     table = _without_numbered_header(table, shape)
     columns = table.columns()
-    # Two columns are both coordinates, whatever their values.
+    # In a file of just two columns both are coordinates, so it has no ids to join by.
     theirs = columns if columns[2:] else [Column(0, None, [""] * len(table.texts))]
 
     if (of_genes := _columns_of_genes(counts, ours, theirs)) is None:
@@ -105,7 +104,7 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
 
 
 def _without_numbered_header(table: Fields, shape: tuple[int, int]) -> Fields:
-    """pandas heads unnamed columns 0,1 or ,0,1, which looks like one cell more."""
+    """pandas gives unnamed columns the header "0,1" or ",0,1", which looks like another cell."""
     first = table.texts.iloc[0].tolist()
     if table.named or first not in (list("01"), list("012"), ["", *"01"], ["", *"012"]):
         return table
@@ -135,7 +134,7 @@ def _columns_of_genes(
         or (despite_r(c.heading or "") not in cells and (c.named_as_ids or (ids and not c.number)))
     ]
     columns = len(counts.header) - len(aside)
-    if not any(column.text for column in ids):  # numbers in the header may be genes' or cells'
+    if not any(column.text for column in ids):  # A header of numbers may name genes or cells.
         by_rows = any(a.like_ids and not a.counting for a, _ in paired(ours, theirs))
         by_columns = any(not c.counting for c in ids) and (rows != known or columns == known)
         if by_rows or not (by_columns or rows != known == columns):
@@ -170,6 +169,7 @@ def _background(joined: Join, name: str) -> Bools:
 
 
 def _obs(table: Fields, settings: Settings) -> pd.DataFrame:
+    """The table as text, except that times are numbers if they can be."""
     obs = table.texts.mask(table.texts.isin(_BLANKS))
     for n, (heading, texts) in enumerate(table.texts.items()):
         if heading == settings.time_key and mostly_numerals(texts.tolist()):

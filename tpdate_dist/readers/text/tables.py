@@ -19,11 +19,12 @@ from tpdate_dist.readers.text.numerals import (
     find_numerals,
     is_numeral,
     mostly_numerals,
+    read_numbers,
 )
 
-# In so many rows a count repeats, unless the other columns' are too large to as well.
+# In this many rows, a gene's counts repeat. A column that does not repeat then stands out.
 _ROWS_TO_REPEAT = 100
-# No gene and no axis spans so many times the range of every other.
+# No gene and no axis has a range this many times as wide as that of every other.
 _DWARFING = 100
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")
 
@@ -37,6 +38,7 @@ class Counts:
     first: list[Row]
 
     def columns(self, numbers: Sequence[int]) -> list[Column]:
+        """Read a few columns whole, as text."""
         rows = [row.fields for row in self._rows(numbers)]
         texts = zip(numbers, zip(*rows, strict=True), strict=True)
         sample = list(zip(*(row.fields[: len(self.header)] for row in self.first), strict=True))
@@ -46,15 +48,13 @@ class Counts:
         return [Column(n, self.header[n], list(column), n in ends) for n, column in texts]
 
     def matrix(self, numbers: Sequence[int]) -> sparse.csr_array:
+        """Read these columns as numbers, into a matrix (rows, columns)."""
         file, data, indices = self.file, [], []
         numerals, settled = Numerals(file.name, "."), False
         for row in self._rows(numbers):
-            # Finding the decimal mark may take a pass of its own, which whole counts are spared.
+            # Finding the decimal mark may take another pass, so it waits until a mark turns up.
             if not settled and ("." in (text := "".join(row.fields)) or "," in text):
-                numerals, settled = (
-                    find_numerals(file.name, self._rows(numbers), file.delimiter),
-                    True,
-                )
+                numerals, settled = find_numerals(file, self._rows(numbers)), True
             values = numerals.read(row)
             indices.append(np.flatnonzero(values).astype(np.int32))
             with np.errstate(over="ignore"):  # what overflows is refused later, as infinite
@@ -88,9 +88,7 @@ class Fields:
 
     def numbers(self, columns: list[int]) -> np.ndarray:
         part = self.texts.iloc[:, columns]
-        rows = list(map(Row, part.index, part.to_numpy().tolist()))
-        numerals = find_numerals(self.file.name, rows, self.file.delimiter)
-        return np.array([numerals.read(row) for row in rows])
+        return read_numbers(self.file, list(map(Row, part.index, part.to_numpy().tolist())))
 
 
 def find_counts(file: Delimited) -> Counts:
@@ -108,7 +106,8 @@ def find_counts(file: Delimited) -> Counts:
     while start > 1 and _holds_counts(sample[start - 1], numeric, width, blanks=True):
         start -= 1
     if start == 0 or _extent(sample[start - 1]) < max(width - 1, 2):
-        # The names may be numbers, as Entrez ids are; counts would repeat.
+        # With no row of words above, the first row of numbers is the header if its values could be
+        # Entrez ids: whole numbers that all differ.
         names = [sample[start].fields[n] for n in numeric]
         if (
             len(set(names)) < len(names)
@@ -125,6 +124,7 @@ def find_counts(file: Delimited) -> Counts:
 
 
 def read_fields(file: Delimited) -> Fields:
+    """Read a table of coordinates whole, below its title and its header if it has them."""
     sample, width = _sample(file)
     numeric = [sum(map(is_numeral, row.fields)) >= 2 for row in sample]
     if not any(numeric):
@@ -168,7 +168,10 @@ def _extent(row: Row) -> int:
 
 
 def _holds_counts(row: Row, numeric: Sequence[int], width: int, *, blanks: bool = False) -> bool:
-    """By the `numeric` columns. Without `blanks`, most must be filled, as a title's are not."""
+    """Whether a row has values in the `numeric` columns.
+
+    Unless `blanks` are allowed, most of them must be filled, which tells the row from a title.
+    """
     spelled = [row.fields[n] for n in numeric if n < len(row.fields) and row.fields[n]]
     if blanks:
         return len(row.fields) >= width and len(spelled) > 1 and all(map(is_numeral, spelled))
@@ -191,13 +194,13 @@ def _header(above: list[Row], width: int) -> list[str]:
         row = above[-2]
     # NumPy starts the line with #, and R leaves out the name of the column of ids.
     first, *others = row.fields[: _extent(row)]
-    names = (others if first == "#" and len(others) == width else [first.lstrip("# "), *others])[
-        :width
-    ]
+    names = others if first == "#" and len(others) == width else [first.lstrip("# "), *others]
+    names = names[:width]
     return ["", *names] if len(names) < width and names[0] else names + [""] * (width - len(names))
 
 
 def _holds_units(row: Row) -> bool:
+    """Whether a row repeats itself, as one of units does and one of names does not."""
     filled = list(filter(None, row.fields))
     return len(filled) >= 2 * len(set(filled))
 

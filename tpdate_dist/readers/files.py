@@ -1,10 +1,11 @@
-"""Opening HDF5 files and zarr stores, and saying what is wrong with one that does not open."""
+"""Opening plain files, HDF5 files and zarr stores, and saying what is wrong with a damaged one."""
 
+import gzip
 import posixpath
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import zarr
@@ -14,18 +15,32 @@ from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store import storage
 
 GROUP_MARKERS = ("zarr.json", ".zgroup")
+GZIP = b"\x1f\x8b"
 
 
 @contextmanager
-def open_store(url: str) -> Iterator[Any]:
+def open_bytes(name: str) -> Iterator[IO[bytes] | Any]:
+    """The content of a file, gzipped or not. Any failure within the block is blamed on the file."""
+    fs, path = storage.filesystem(storage.absolute(name))
+    with reading(name), fs.open(path, "rb") as file:
+        zipped = file.read(2) == GZIP
+        file.seek(0)
+        with gzip.GzipFile(fileobj=file) if zipped else file as content:
+            yield content
+
+
+@contextmanager
+def open_store(name: str) -> Iterator[Any]:
     """The root group of an HDF5 file, or of a zarr store in a folder or a zip file."""
-    fs, path = storage.filesystem(url)
+    fs, path = storage.filesystem(url := storage.absolute(name))
     with ExitStack() as stack:
         if fs.isdir(path):
             yield zarr.open_group(storage.zarr_store(url), mode="r", use_consolidated=False)
             return
         file = stack.enter_context(fs.open(path, "rb"))
-        if file.read(2) != b"PK":
+        if (start := file.read(2)) == GZIP:
+            raise InputError(f"{name} cannot be read in parts while it is gzipped. Unzip it.")
+        if start != b"PK":
             yield stack.enter_context(h5py.File(file if storage.is_remote(url) else path, "r"))
             return
         archive = stack.enter_context(zipfile.ZipFile(file))
