@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.entropic import scalings
 
 # The variance over the mean of the number of later cells that are nearest to an earlier one.
 # In independent samples that number is a mixture of Poissons, for which the ratio is 1 or more.
@@ -80,11 +81,13 @@ def _match(
     odds = prior[parents] * np.exp(np.maximum((best - cost) / epsilon, LOWEST_EXPONENT))
     children = np.arange(len(cost)).repeat(CANDIDATES)
     kernel = csr_array((odds.ravel(), (parents.ravel(), children)), shape=(len(prior), len(cost)))
-    u = np.ones(len(prior))
-    for _ in range(SWEEPS):
-        reach = np.maximum(kernel @ (1 / (u @ kernel)), LEAST_MASS)
-        u = np.clip(np.clip(reach, *bounds) / reach, LEAST_MASS, None)
-    return csr_array(kernel * u[:, None] * (1 / (u @ kernel)))
+
+    def within_bounds(reach: Floats) -> Floats:
+        reach = np.maximum(reach, LEAST_MASS)
+        return np.maximum(np.clip(reach, *bounds) / reach, LEAST_MASS)
+
+    u, v = scalings(kernel, np.ones(len(cost)), within_bounds, 1 / kernel.sum(axis=0), SWEEPS)
+    return csr_array(kernel * u[:, None] * v)
 
 
 def _parts(states: Floats, positions: slice) -> tuple[Floats, Floats]:
