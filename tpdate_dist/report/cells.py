@@ -34,7 +34,7 @@ def views_of(
     asked = [(time, _frame_cells(viewer, stretches, held_out)) for time in stretches[index]]
     if viewer.uncertain:
         asked += [(viewer.halfway(pairs[index]), most) for most in (_few(pairs), RAMP_CELLS)]
-    return {own: viewer.at(*own) for own in asked}
+    return viewer.several(asked)
 
 
 def tissue(viewer: Viewer, pairs: list[int], held_out: Sequence[Slice]) -> Document:

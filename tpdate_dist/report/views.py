@@ -1,6 +1,7 @@
 """Samples of a run's measured and predicted cells, for the report and for `tpd.pl`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from tpdate_dist.figures.colours import Legend, Palette, Ramp
 from tpdate_dist.figures.framing import widest_plane
 from tpdate_dist.figures.views import Placement, Transitions, View
 from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.threads import in_threads
 from tpdate_dist.prediction import lineage
 from tpdate_dist.prediction.moment import locate, measured_index
 from tpdate_dist.prediction.tissue import draw
@@ -42,6 +44,13 @@ def growth_ramp(doublings: Sequence[Floats]) -> Ramp:
     """Grey is no growth."""
     reach = max(float(np.percentile(np.abs(np.concatenate(doublings)), 99)), _LEAST_DOUBLINGS)
     return Ramp("doublings", -reach, reach, "coolwarm")
+
+
+def _first(view: View, cells: int) -> View:
+    rows = slice(cells)
+    return replace(
+        view, positions=view.positions[rows], codes=view.codes[rows], values=view.values[rows]
+    )
 
 
 class Viewer:
@@ -98,6 +107,15 @@ class Viewer:
         codes = np.concatenate([self._codes(fitted[p.index])[p.rows] for p in parts])
         kind = "predicted" if moment.measured is None else "measured"
         return self._view(moment.time, kind, len(codes), np.concatenate(states)[rows], codes[rows])
+
+    def several(self, asked: Sequence[tuple[float, int]]) -> dict[tuple[float, int], View]:
+        """`at` for each (time, most) within one interval. Each time is drawn only once."""
+        most = dict(sorted(asked))  # The largest sample of a time begins with the smaller ones.
+        # The first prediction makes what the interval's times share. The rest go side by side.
+        times = list(most)
+        views = [self.at(time, most[time]) for time in times[:2]]
+        views += in_threads(lambda time: self.at(time, most[time]), times[2:])
+        return {(time, cells): _first(views[times.index(time)], cells) for time, cells in asked}
 
     def halfway(self, pair: int) -> float:
         return sum(piece.time for piece in self.run.slices.fitted[pair : pair + 2]) / 2

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from tpdate_dist.evaluation.evaluate import Evaluation, evaluating
 from tpdate_dist.execution import planner
 from tpdate_dist.interface.errors import Command, InputError, Option
@@ -86,12 +88,21 @@ class Report:
             if evaluated is None and self.run.slices.inner_held_out:
                 evaluated = stack.enter_context(evaluating(self.run, None, place))
             shown, memory = range(len(shown_pairs(self.run))), section_memory(self.run)
-            width = planner.threads(len(shown), place.engine().room())
+            # Each thread draws a section of its own.
+            room = place.engine().room()
+            width = int(np.clip(room.memory / memory, 1, planner.threads(len(shown), room)))
             viewer = Unit(
                 "report", "the report", partial(open_viewer, self.run, self.genes), weight=0.1
             )
             views = [
-                Unit("report", "the report", partial(interval_views, k), [viewer], width, memory)
+                Unit(
+                    "report",
+                    "the report",
+                    partial(interval_views, k),
+                    [viewer],
+                    width,
+                    width * memory,
+                )
                 for k in shown
             ]
             scores = evaluated or Unit(
