@@ -18,7 +18,8 @@ from benchmarks.real_data import required
 from benchmarks.reproduce.merfish import files
 from tpdate_dist.evaluation.candidates import Candidate
 from tpdate_dist.evaluation.expression import HeldOutExpression
-from tpdate_dist.evaluation.score import held_out_cases
+from tpdate_dist.evaluation.score import case_units
+from tpdate_dist.execution.engine import Engine
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.runs.run import Run
@@ -45,7 +46,8 @@ def main() -> None:
     predicted = timed("predict", RUN, "--time", DEPTH, "--out", str(out))[0]
 
     run = Run.load(RUN)
-    (case,), moment = held_out_cases(run, ["tpdate"]), locate(run.slices, float(DEPTH))
+    (case,) = Engine("local", 1).run(case_units(run, ["tpdate"]))
+    moment = locate(run.slices, float(DEPTH))
     ours, scale = case.candidates["tpdate"], np.ones(case.truth.shape[1], np.float32)
     scale[run.slices.modalities["spatial"]] = np.sqrt(fitted["eta"])
     source, target = (scale * run.states(k) for k in (0, 1))

@@ -15,7 +15,8 @@ from benchmarks.reproduce.page import fill, markdown
 from benchmarks.series import Series, all_series
 from tpdate_dist.evaluation.candidates import Candidate, candidate
 from tpdate_dist.evaluation.expression import HeldOutExpression
-from tpdate_dist.evaluation.score import cloud, held_out_cases
+from tpdate_dist.evaluation.score import case_units, cloud
+from tpdate_dist.execution.engine import Engine
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.numerics.neighbours import local_mean
@@ -48,7 +49,7 @@ def scored(series: Series, hold_out: tuple[float, ...]) -> Iterator[Row]:
     run, linear = compare(
         series.inputs, str(WORK / "held_out" / series.name), settings, design
     ).runs
-    for case in held_out_cases(run, ["tpdate", *OTHERS[2:]]):
+    for case in Engine("local", 1).run(case_units(run, ["tpdate", *OTHERS[2:]])):
         moment = locate(run.slices, case.held_out.time)
         guesses = case.candidates | {"ot-cfm": candidate(linear, moment, "ot-cfm")}
         origins, even = zip(*draw(run, moment, texture=False), strict=True)

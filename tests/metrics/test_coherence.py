@@ -28,11 +28,11 @@ def test_mixing_two_independent_patterns_halves_it():
         np.vstack([first.features[:750], second.features[:750]]),
         np.vstack([first.positions[:750], second.positions[:750]]),
     )
-    assert coherence(second, truth) == pytest.approx(1, abs=0.1)
-    assert coherence(mixed, truth) == pytest.approx(0.5, abs=0.1)
+    assert coherence(morans_i(second), morans_i(truth)) == pytest.approx(1, abs=0.1)
+    assert coherence(morans_i(mixed), morans_i(truth)) == pytest.approx(0.5, abs=0.1)
 
 
 def test_it_is_undefined_where_the_truth_has_no_pattern():
     cloud = waves(0)
     shuffled = Cloud(cloud.features[::-1], cloud.positions)
-    assert np.isnan(coherence(cloud, shuffled))
+    assert np.isnan(coherence(morans_i(cloud), morans_i(shuffled)))

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tpdate_dist as tpd
 from tests.sections import bent, error, part, posed, section
 from tpdate_dist.evaluation.candidates import true_states
-from tpdate_dist.evaluation.score import held_out_cases
+from tpdate_dist.evaluation.score import case_units, chosen_methods
+from tpdate_dist.execution.engine import Engine
 from tpdate_dist.prediction.moment import locate
 
 WIDTH = 2000  # µm
@@ -25,6 +26,10 @@ def as_anndata(cells, time, move=lambda positions: positions, **columns):
     obs = pd.DataFrame({"time": time, "x": x, "y": y, "band": (x // 500).astype(int).astype(str)})
     obs = obs.assign(**columns).rename(lambda k: f"{time}{''.join(columns.values())}-{k}")
     return AnnData(counts.astype(np.float32), obs, obsm={"spatial": WIDTH * move(positions)})
+
+
+def held_out_cases(run, methods=None):
+    return list(Engine("local", 1).run(case_units(run, chosen_methods(run, methods))))
 
 
 def truth(adata):

@@ -17,6 +17,9 @@ from tpdate_dist.evaluation.score import (
     case_units,
     chosen_methods,
     cloud,
+    gene_units,
+    merged_unit,
+    paper_units,
     records_unit,
     scoring_unit,
 )
@@ -83,14 +86,17 @@ def evaluating(
         )
         return
     cases = case_units(run, methods := chosen_methods(run, methods))
-    scores = records_unit(run, cases, methods, metrics)
     if not whole:
+        scores = records_unit(run, cases, methods, metrics)
         yield Unit("evaluate", "its table", Evaluation, [scores], weight=0, kind="driver")
         return
-    picture = scoring_unit(run, partial(_picture, detached(run)), scores, *cases)
+    on_genes = gene_units(run, cases, methods)
+    scores = merged_unit(*on_genes, *paper_units(run, cases, methods))
+    # The picture needs only the discrepancies, so it is drawn beside the paper's scores.
+    picture = scoring_unit(run, partial(_picture, detached(run)), merged_unit(*on_genes), *cases)
     with loading_recorder(tracking_uri or run.settings.tracking_uri):
         keep = partial(_keep, place, run, stage, tracking_uri)
-        yield Unit("evaluate", "its record", keep, [scores, picture], weight=0, kind="driver")
+        yield Unit("evaluate", "its record", keep, [picture, scores], weight=0, kind="driver")
 
 
 def _stored(run: Run, stage: Stage, tracking_uri: str | None) -> Evaluation:
@@ -111,8 +117,8 @@ def _keep(
     run: Run,
     stage: Stage,
     tracking_uri: str | None,
-    scores: list[Record],
     picture: bytes,
+    scores: list[Record],
 ) -> Evaluation:
     try:
         with lock.writing(run.root):
@@ -183,11 +189,11 @@ def _panels(run: Run, case: Case, scores: list[Record]) -> "list[Panel]":
     for method in (run.settings.method, "pooled", "straight-lines", "copy-earlier", "copy-later"):
         guess = case.candidates[method]
         shown[method] = (guess.states, carried_labels(slices, guess.origins))
-    titles = {"truth": f"measured at {held_out.label}\nheld out"}
-    for record in (record for record in scores if record["time"] == held_out.time):
-        value = record.get("discrepancy")
-        score = "" if value is None else f"\ndiscrepancy {value:.3g}"
-        titles[record["method"]] = BASELINES.get(record["method"], "the model") + score
+    own = [record for record in scores if record["time"] == held_out.time]
+    titles = {name: BASELINES.get(name, "the model") for name in case.candidates}
+    titles["truth"] = f"measured at {held_out.label}\nheld out"
+    for record in (record for record in own if record["discrepancy"] is not None):
+        titles[record["method"]] += f"\ndiscrepancy {record['discrepancy']:.3g}"
     panels = []
     for name, (states, labels) in shown.items():
         cells = cloud(slices, states)

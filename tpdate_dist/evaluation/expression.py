@@ -16,7 +16,7 @@ from tpdate_dist.data.expression import log_normalised, principal_axes
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.candidates import Candidate
-from tpdate_dist.metrics.coherence import coherence
+from tpdate_dist.metrics.coherence import coherence, morans_i
 from tpdate_dist.metrics.discrepancy import Discrepancy, TrueSlice
 from tpdate_dist.metrics.scores import Cloud
 from tpdate_dist.numerics.arrays import Floats, Ints
@@ -91,7 +91,7 @@ class HeldOutExpression:
             every = measured.blocks(held_out, rows)
             blocks = (block[:, self._basis.genes] for block in every)
         self._true = self._profile(blocks, states[rows])
-        self._slice = TrueSlice(self._true.cloud)
+        self._slice, self._pattern = TrueSlice(self._true.cloud), morans_i(self._true.cloud)
 
     def with_run(self, run: Run) -> Self:
         """The same truth, for the guesses of another run with the same slices and alignment."""
@@ -105,7 +105,7 @@ class HeldOutExpression:
         varies = true.variance > 1e-9 * true.variance.max()
         kept = np.median(found.variance[varies] / true.variance[varies]) if varies.any() else np.nan
         realism = {
-            "coherence": coherence(found.cloud, true.cloud),
+            "coherence": coherence(morans_i(found.cloud), self._pattern),
             "zeros": found.zeros,
             "true_zeros": true.zeros,
             "variance_kept": float(kept),

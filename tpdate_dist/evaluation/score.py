@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +32,8 @@ GENE_METRICS = ("discrepancy", "coherence", "zeros", "variance_kept")
 ALL_METRICS = (*GENE_METRICS, *METRICS, *PAIRED_METRICS, AGREEMENT)
 
 Record = dict[str, Any]
+# Prepares a case's true slice for the scores on genes. A sweep has a quicker way than the default.
+Expression = Callable[[Run, "Case"], HeldOutExpression]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +52,6 @@ class Case:
     def of(cls, run: Run, held_out: Slice, truth: Floats, guesses: dict[str, Candidate]) -> Self:
         rows, guesses = in_common_tissue(run, held_out, truth, guesses)
         return cls(held_out, truth, guesses, equal_samples(held_out, rows))
-
-
-def held_out_cases(run: Run, methods: Sequence[str] | None = None) -> list[Case]:
-    """The cases of `case_units`, in this process."""
-    methods = chosen_methods(run, methods)
-    return [
-        _case(run, piece, methods, _truth(run, piece), *(_guess(run, piece, m) for m in methods))
-        for piece in scorable(run)
-    ]
 
 
 def chosen_methods(run: Run, methods: Sequence[str] | None) -> Sequence[str]:
@@ -79,38 +73,58 @@ def scoring_unit(run: Run, call: Callable[..., Any], *after: Unit, weight: float
     return Unit("evaluate", "scoring", call, after, 1, section_memory(run), weight)
 
 
+def held_out_expression(run: Run, case: Case) -> HeldOutExpression:
+    return HeldOutExpression(run, case.held_out, case.truth, case.rows)
+
+
 def records_unit(
     run: Run,
     cases: Sequence[Unit],
     methods: Sequence[str],
     metrics: Sequence[str] | None = None,
-    expression: Callable[[Run, Case], HeldOutExpression] | None = None,
+    expression: Expression = held_out_expression,
 ) -> Unit:
-    """It gives a record of time, method and scores for each guess. An undefined score is None.
-
-    `expression` may know a quicker way to what the scores on genes need of a case.
-    """
+    """It gives a record of time, method and scores for each guess. An undefined score is None."""
     wanted = _chosen("metric", metrics, ALL_METRICS)
-    on_genes = bool(set(wanted) & set(GENE_METRICS))
-    if on_genes and metrics is not None and run.measured is None:
+    if metrics is not None and set(wanted) & set(GENE_METRICS) and run.measured is None:
         raise InputError(
             f"{run.root} keeps no measured values, so it has no discrepancy, "
             "coherence, zeros or variance_kept. Fit again, or choose among the other scores."
         )
-    run, rows = detached(run), []
+    on_genes = gene_units(run, cases, methods, wanted, expression)
+    return merged_unit(*on_genes, *paper_units(run, cases, methods, wanted))
+
+
+def gene_units(
+    run: Run,
+    cases: Sequence[Unit],
+    methods: Sequence[str],
+    wanted: Collection[str] = ALL_METRICS,
+    expression: Expression = held_out_expression,
+) -> list[Unit]:
+    """For each case, a unit that gives the records of the scores on genes, if any are wanted."""
+    if run.measured is None or not set(wanted) & set(GENE_METRICS):
+        return []
+    run, units = detached(run), []
     for case in cases:
-        truth = scoring_unit(run, partial(expression or held_out_expression, run), _only(case))
-        own = [_only(case, method) for method in methods]
-        papers = [scoring_unit(run, partial(_record, run, wanted), one, weight=3) for one in own]
-        genes = [scoring_unit(run, _score_genes, truth, one) for one in own]
-        join = partial(_joined, run, wanted)
-        after = [case, *(genes if on_genes and run.measured else []), *papers]
-        rows.append(Unit("evaluate", "its records", join, after, weight=0, kind="driver"))
-    return Unit("evaluate", "its table", _chained, rows, weight=0, kind="driver")
+        truth = scoring_unit(run, partial(expression, run), _only(case))
+        scores = [scoring_unit(run, _score_genes, truth, _only(case, name)) for name in methods]
+        records = partial(_gene_records, run, wanted)
+        units.append(_driver_unit("its records", records, case, *scores))
+    return units
 
 
-def held_out_expression(run: Run, case: Case) -> HeldOutExpression:
-    return HeldOutExpression(run, case.held_out, case.truth, case.rows)
+def paper_units(
+    run: Run, cases: Sequence[Unit], methods: Sequence[str], wanted: Collection[str] = ALL_METRICS
+) -> list[Unit]:
+    """For each case and method, a unit that gives a list of one record, of the other scores."""
+    call = partial(_paper_records, detached(run), wanted)
+    return [scoring_unit(run, call, _only(case, name)) for case in cases for name in methods]
+
+
+def merged_unit(*parts: Unit) -> Unit:
+    """It joins those records of the `parts` that have one time and method."""
+    return _driver_unit("its table", _merged, *parts)
 
 
 def cloud(slices: Slices, states: Floats) -> Cloud:
@@ -139,34 +153,40 @@ def _only(case: Unit, *methods: str) -> Unit:
     def select(whole: Case) -> Case:
         return replace(whole, candidates={name: whole.candidates[name] for name in methods})
 
-    return Unit("evaluate", "a guess", select, [case], weight=0, kind="driver")
+    return _driver_unit("a guess", select, case)
+
+
+def _driver_unit(name: str, call: Callable[..., Any], *after: Unit) -> Unit:
+    return Unit("evaluate", name, call, after, weight=0, kind="driver")
 
 
 def _score_genes(truth: HeldOutExpression, case: Case) -> tuple[Discrepancy, dict[str, float]]:
     return truth.score(*case.candidates.values())
 
 
-def _joined(run: Run, wanted: Collection[str], case: Case, *scores: Any) -> list[Record]:
-    """`scores` has each method's on genes, if there are any, and then each one's from the paper."""
-    methods = list(case.candidates)
-    genes = dict(zip(methods, scores[: -len(methods)], strict=False))
-    model = genes[run.settings.method][0] if run.settings.method in genes else None
+def _gene_records(
+    run: Run, wanted: Collection[str], case: Case, *scores: tuple[Discrepancy, dict[str, float]]
+) -> list[Record]:
+    found = dict(zip(case.candidates, scores, strict=True))
+    model = found[run.settings.method][0] if run.settings.method in found else None
     records = []
-    for method, paper in zip(methods, scores[-len(methods) :], strict=True):
-        found = {}
-        if genes:
-            own, realism = genes[method]
-            found = _with_interval(own, model) if "discrepancy" in wanted else {}
-            found |= {
-                name: x for name, x in realism.items() if name.removeprefix("true_") in wanted
-            }
-        known = {name: x if math.isfinite(x) else None for name, x in (found | paper).items()}
-        records.append({"time": case.held_out.time, "method": method, **known})
+    for method, (discrepancy, realism) in found.items():
+        own = _with_interval(discrepancy, model) if "discrepancy" in wanted else {}
+        own |= {name: x for name, x in realism.items() if name.removeprefix("true_") in wanted}
+        records.append(_record(case, method, own))
     return records
 
 
-def _chained(*records: list[Record]) -> list[Record]:
-    return [record for own in records for record in own]
+def _record(case: Case, method: str, scores: Record) -> Record:
+    known = {name: float(x) if math.isfinite(x) else None for name, x in scores.items()}
+    return {"time": case.held_out.time, "method": method, **known}
+
+
+def _merged(*parts: list[Record]) -> list[Record]:
+    merged: dict[tuple[float, str], Record] = {}
+    for record in chain(*parts):
+        merged.setdefault((record["time"], record["method"]), {}).update(record)
+    return list(merged.values())
 
 
 def _with_interval(own: Discrepancy, model: Discrepancy | None) -> Record:
@@ -179,9 +199,9 @@ def _with_interval(own: Discrepancy, model: Discrepancy | None) -> Record:
     return record
 
 
-def _record(run: Run, wanted: Collection[str], case: Case) -> Record:
+def _paper_records(run: Run, wanted: Collection[str], case: Case) -> list[Record]:
     """The paper's scores of the case's only guess."""
-    slices, seed, (guess,) = run.slices, run.settings.seed, case.candidates.values()
+    slices, seed, [(method, guess)] = run.slices, run.settings.seed, case.candidates.items()
     predicted, truth = cloud(slices, guess.states), cloud(slices, case.truth[case.rows])
     alpha = run.aligned.summary["alpha"]
     scores = score(predicted, truth, alpha, seed=seed, only=set(wanted) & set(METRICS))
@@ -201,7 +221,7 @@ def _record(run: Run, wanted: Collection[str], case: Case) -> Record:
             scores[f"{AGREEMENT}_{key}"] = label_agreement(
                 predicted.positions, labels, truth.positions, true_labels[key][case.rows]
             )
-    return {name: float(x) for name, x in scores.items()} | {"cells_scored": cells_scored}
+    return [_record(case, method, scores) | {"cells_scored": cells_scored}]
 
 
 def _true_rows(source: Slice, held_out: Slice, rows: Ints | slice = slice(None)) -> Ints | None:

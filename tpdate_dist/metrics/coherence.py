@@ -18,7 +18,7 @@ def morans_i(cloud: Cloud) -> tuple[float, float]:
     return float(terms.mean() / variance), float(terms.std() / variance * (2 / len(x)) ** 0.5)
 
 
-def coherence(predicted: Cloud, truth: Cloud) -> float:
-    """The prediction's Moran's I over the truth's. NaN if the truth's cannot be told from 0."""
-    true, error = morans_i(truth)
-    return morans_i(predicted)[0] / true if true > 2 * error else float("nan")
+def coherence(predicted: tuple[float, float], true: tuple[float, float]) -> float:
+    """The ratio of two slices' `morans_i`. It is NaN if the true one cannot be told from 0."""
+    value, error = true
+    return predicted[0] / value if value > 2 * error else float("nan")

@@ -16,7 +16,6 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from tpdate_dist.metrics.interval import Interval, ratio_interval
@@ -31,7 +30,7 @@ FREQUENCIES = 512  # They give the sum to a few percent, and every method meets 
 REGIONS = 16  # Each is several kernels wide, so that their errors are nearly independent.
 _SPACING = 1.5  # Of the lattice, in standard deviations of φ. The sum is then within 3% of ∫.
 _STRAYS = 0.01  # The share of cells that may lie far out without widening the kernel.
-_CHUNK = 8192
+_CHUNK = 256  # So many cells' Fourier features stay in the processor's cache.
 _CELLS_FOR_REGIONS = 20_000
 
 
@@ -52,7 +51,11 @@ class Discrepancy:
 
 @dataclass(frozen=True, eq=False)
 class _Embedding:
-    """At each of the lattice's `places`: Σ_i φ_i z_i / n, and the noise in its squared norm."""
+    """A slice as the kernel sees it, at the lattice's `places` (p, d).
+
+    `means` (p, 2 · FREQUENCIES) is Σ_i φ(s_i − a) z(x_i) / n at each place a. `noise` (p,) is what
+    sampling adds to its squared norm.
+    """
 
     places: Ints
     means: Floats
@@ -60,7 +63,10 @@ class _Embedding:
 
 
 class TrueSlice:
-    """Holds what every prediction of one slice is compared with."""
+    """A measured slice, embedded once so that any number of predictions can be compared with it.
+
+    The `seed` fixes the Fourier features and the regions.
+    """
 
     def __init__(self, truth: Cloud, seed: int = 0) -> None:
         self._origin = np.median(truth.positions, axis=0)
@@ -74,10 +80,11 @@ class TrueSlice:
         self._own = self._embed(truth, _unlike_neighbours(*self._scaled(truth)))
 
     def discrepancy(self, predicted: Cloud) -> Discrepancy:
+        """Of a prediction with the truth's features and axes, and any number of cells."""
         errors, norms = np.zeros((2, self._regions.n))
         embedded = self._embed(predicted, np.zeros(len(predicted.positions)))
         for width, true, found in zip(WIDTHS, self._own, embedded, strict=True):
-            both = _joined([true, _Embedding(found.places, -found.means, found.noise)])
+            both = _difference(true, found)
             error, norm = (self._by_region(part, width) for part in (both, true))
             errors += error / norm.sum()
             norms += norm / norm.sum()
@@ -93,17 +100,44 @@ class TrueSlice:
         return features, (cloud.positions - self._origin) / self._radius
 
     def _embed(self, cloud: Cloud, noise: Floats) -> list[_Embedding]:
+        """One embedding for each of the WIDTHS. `noise` (n,) is each cell's own."""
         x, s = self._scaled(cloud)
-        parts: list[list[_Embedding]] = [[] for _ in WIDTHS]
-        # Chunks of neighbouring cells touch few places each.
+        lattices = [_Lattice(s / _step(width)) for width in WIDTHS]
+        # A chunk of neighbouring cells reaches few places, so its φ is a small dense matrix.
         for rows in np.array_split(KDTree(s).indices, len(s) // _CHUNK + 1):
             angles = x[rows] @ self._frequencies
-            z = np.hstack([np.cos(angles), np.sin(angles)]) / np.float32(FREQUENCIES**0.5)
-            for width, own in zip(WIDTHS, parts, strict=True):
-                places, phi = _spread_on_lattice(s[rows] / _step(width))
-                phi /= len(s)
-                own.append(_Embedding(places, phi @ z, phi.power(2) @ noise[rows]))
-        return [_joined(own) for own in parts]
+            waves = np.hstack([np.cos(angles), np.sin(angles)])
+            for lattice in lattices:
+                lattice.add(rows, waves, noise[rows])
+        return [lattice.embedding for lattice in lattices]
+
+
+class _Lattice:
+    """Sums up the `embedding` of cells at `points` (n, d), which are in steps of the lattice.
+
+    A cell reaches the four nearest whole numbers along each axis.
+    """
+
+    def __init__(self, points: Floats) -> None:
+        self._points, dim = points, points.shape[1]
+        corners, self._corner_of = _distinct(np.floor(points).astype(np.int64))
+        around = corners[:, None] + np.array(list(product(range(-1, 3), repeat=dim)))
+        places, place_of = _distinct(around.reshape(-1, dim))
+        self._around = place_of.reshape(len(corners), -1)
+        means = np.zeros((len(places), 2 * FREQUENCIES), np.float32)
+        self.embedding = _Embedding(places, means, np.zeros(len(places)))
+
+    def add(self, rows: Ints, waves: Floats, noise: Floats) -> None:
+        """Add the cells of these `rows`, whose `waves` are z(x) times √FREQUENCIES."""
+        corners, corner_of = np.unique(self._corner_of[rows], return_inverse=True)
+        reached, place_of = np.unique(self._around[corners], return_inverse=True)
+        near = place_of.reshape(len(corners), -1)[corner_of]
+        steps = self.embedding.places[reached][near] - self._points[rows, None]
+        squares = np.einsum("ijk,ijk->ij", steps, steps) * _SPACING**2
+        phi = np.zeros((len(reached), len(rows)), np.float32)
+        phi[near, np.arange(len(rows))[:, None]] = np.exp(-squares / 2) / len(self._points)
+        self.embedding.means[reached] += (phi / FREQUENCIES**0.5) @ waves
+        self.embedding.noise[reached] += np.square(phi) @ noise
 
 
 def _step(width: float) -> float:
@@ -120,21 +154,18 @@ def _unlike_neighbours(x: Floats, s: Floats) -> Floats:
     return 1 - np.mean(alike, axis=0) if alike else np.zeros(len(s))
 
 
-def _spread_on_lattice(points: Floats) -> tuple[Ints, csr_array]:
-    """The whole-numbered places near the points, and φ of shape (places, points)."""
-    around = np.array(list(product(range(-1, 3), repeat=points.shape[1])))
-    corners, corner_of = np.unique(np.floor(points).astype(np.int64), axis=0, return_inverse=True)
-    near = corners[:, None] + around
-    places, place_of = np.unique(near.reshape(-1, points.shape[1]), axis=0, return_inverse=True)
-    squares = np.square(near[corner_of] - points[:, None]).sum(axis=2)
-    phi = np.exp(-squares * _SPACING**2 / 2).astype(np.float32)
-    rows = place_of.reshape(len(corners), -1)[corner_of].ravel()
-    columns = np.repeat(np.arange(len(points)), len(around))
-    return places, csr_array((phi.ravel(), (rows, columns)), (len(places), len(points)))
+def _difference(true: _Embedding, found: _Embedding) -> _Embedding:
+    places, place_of = _distinct(np.vstack([true.places, found.places]))
+    means = np.zeros((len(places), 2 * FREQUENCIES), np.float32)
+    means[place_of[: len(true.places)]] = true.means
+    means[place_of[len(true.places) :]] -= found.means
+    return _Embedding(places, means, np.bincount(place_of, np.append(true.noise, found.noise)))
 
 
-def _joined(parts: list[_Embedding]) -> _Embedding:
-    places, place_of = np.unique(np.vstack([p.places for p in parts]), axis=0, return_inverse=True)
-    total = csr_array((np.ones(len(place_of), np.float32), (place_of, np.arange(len(place_of)))))
-    means, noise = np.vstack([p.means for p in parts]), np.concatenate([p.noise for p in parts])
-    return _Embedding(places, total @ means, total @ noise)
+def _distinct(rows: Ints) -> tuple[Ints, Ints]:
+    """The distinct rows, and where each row is among them. np.unique(axis=0) is far slower."""
+    keys = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        keys = keys * len(rows) + np.unique(column, return_inverse=True)[1]
+        _, first, keys = np.unique(keys, return_index=True, return_inverse=True)
+    return rows[first], keys

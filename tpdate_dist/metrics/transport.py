@@ -18,6 +18,7 @@ from tpdate_dist.numerics.arrays import Floats
 
 # The share by which a plan's cost may exceed the optimum. W₂ is its root, so it errs by half that.
 TOLERANCE = 0.005
+_ENTRIES_AT_ONCE = 2048  # So that their differences stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,5 +79,9 @@ def _sharpened(plan: coo_array, costs: Floats) -> coo_array:
 
 def _squares(plan: coo_array, x: Floats, y: Floats) -> Floats:
     """‖x_i − y_j‖² for each entry of the plan."""
-    steps = x[plan.row] - y[plan.col]
-    return np.einsum("ij,ij->i", steps, steps, dtype=np.float64)
+    squares = np.empty(plan.nnz)
+    for start in range(0, plan.nnz, _ENTRIES_AT_ONCE):
+        part = slice(start, start + _ENTRIES_AT_ONCE)
+        steps = x[plan.row[part]] - y[plan.col[part]]
+        squares[part] = np.einsum("ij,ij->i", steps, steps)
+    return squares
