@@ -8,7 +8,7 @@ import pytest
 
 from tpdate_dist.coupling.frank_wolfe import sparse
 from tpdate_dist.coupling.frank_wolfe.sparse_shard import SparseShard
-from tpdate_dist.coupling.multiscale.warm_start import WarmStart
+from tpdate_dist.coupling.multiscale.levels import WarmStart
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.parallel import ThreadShardPool
 from tpdate_dist.coupling.problem import Atoms, Problem

@@ -1,4 +1,4 @@
-"""A shard's edges, as a CSR matrix of their costs."""
+"""The edges E to which a plan is restricted, as a CSR matrix (rows, columns) of their costs."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,14 +18,14 @@ def with_values(edges: csr_array, values: Floats) -> csr_array:
 
 
 def entry_rows(edges: csr_array) -> Ints:
+    """The row of each entry, as `edges.indices` is its column."""
     return np.repeat(np.arange(edges.shape[0], dtype=np.int32), np.diff(edges.indptr))
 
 
 def structure(edges: csr_array) -> tuple[Ints, Ints]:
     """Row pointers and columns, unsigned so that compiled loops skip the test for wrap-around."""
-    return edges.indptr.astype(np.uint64), edges.indices.astype(np.int32, copy=False).view(
-        np.uint32
-    )
+    columns = edges.indices.astype(np.int32, copy=False)
+    return edges.indptr.astype(np.uint64), columns.view(np.uint32)
 
 
 def negated_products(edges: csr_array, u: Floats, v: Floats, width: int) -> Floats:

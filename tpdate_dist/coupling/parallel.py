@@ -1,4 +1,8 @@
-"""The shards of one solve, as its driver and as each of them sees the others."""
+"""How one solve is shared out. A *shard* owns some rows of the plan, and one *driver* steers all.
+
+The driver sees the shards as a `ShardPool`, and each shard sees the others as a `ProcessGroup`.
+Their forms for threads are here, and `execution.coupling` has those for Ray.
+"""
 
 import threading
 from collections.abc import Callable, Mapping
@@ -33,13 +37,26 @@ class ShardPool(Protocol):
     size: int
 
     def call(self, method: str, *args: Any) -> list[Any]:
-        """Run a method of every shard at once."""
+        """Run a method of every shard at once, and return their results in the order of rank."""
 
     def search(self, task: Callable[..., Any], ask: str, take: str, *args: Any) -> list[Any]:
         """For every shard, `shard.take(task(problem, shard.ask(*args)))`.
 
-        The task is a search for edges. It runs on the core that the shard leaves idle.
+        `task` searches for edges. On Ray it is a Dask task, which has the shard's core meanwhile.
         """
+
+
+@dataclass
+class Unison:
+    """The shards of a pool, called as if they were one shard. The first one's result is returned.
+
+    That suits every method of `Shard` that gives the same result on all shards, or none.
+    """
+
+    pool: ShardPool
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return lambda *args: self.pool.call(method, *args)[0]
 
 
 class SoloGroup:
@@ -81,23 +98,23 @@ class ThreadShardPool:
         self._shards = [make_shard(g if size > 1 else SoloGroup()) for g in groups]
 
     def call(self, method: str, *args: Any) -> list[Any]:
-        return self._together([(getattr(shard, method), args) for shard in self._shards])
+        return self._each(lambda shard: getattr(shard, method)(*args))
 
     def search(self, task: Callable[..., Any], ask: str, take: str, *args: Any) -> list[Any]:
         def search(shard: Any) -> Any:
             return getattr(shard, take)(task(shard.problem, getattr(shard, ask)(*args)))
 
-        return self._together([(search, (shard,)) for shard in self._shards])
+        return self._each(search)
 
-    def _together(self, calls: list[tuple[Callable[..., Any], tuple[Any, ...]]]) -> list[Any]:
+    def _each(self, function: Callable[[Any], Any]) -> list[Any]:
         if self.size == 1:
-            return [function(*args) for function, args in calls]
+            return [function(self._shards[0])]
         with ThreadPoolExecutor(self.size) as pool:
-            futures = [pool.submit(function, *args) for function, args in calls]
+            futures = [pool.submit(function, shard) for shard in self._shards]
             try:
                 for future in wait(futures, return_when="FIRST_EXCEPTION").done:
                     future.result()
             except BaseException:
-                self._barrier.abort()
+                self._barrier.abort()  # Or the others would wait for ever in an all-reduce.
                 raise
         return [future.result() for future in futures]

@@ -1,25 +1,30 @@
-"""The static problem between two slices."""
+"""The static QOT problem between two slices, in the discrete form of the paper's Appendix B.8."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from tpdate_dist.lagrangians import Lagrangian
 from tpdate_dist.lagrangians.protocol import Partners
 from tpdate_dist.lagrangians.terms import Term, split
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-# Cells enough for a rough mean over pairs of them, and for a median or a variance.
-_PAIR_SAMPLE, _SAMPLE = 128, 2048
-# Of `random_cost`. Slices that match perfectly have Q = 0, of which no gap is a small share.
+_PAIR_SAMPLE = 128  # Enough cells for a rough mean over all pairs of them.
+_SAMPLE = 2048  # Enough cells for a median or a variance.
+# Slices that match perfectly have Q = 0, and no gap is a small share of that. So Q counts as at
+# least this share of `random_cost`.
 _LEAST_SCALE = 1e-3
+_CHUNK = 16384  # Cells whose states are copied at one time.
 
 
-@dataclass(frozen=True)
-class Atoms:
-    """A plan, or a sample of one: `weights` on the pairs (source[rows], target[cols])."""
+class Atoms(NamedTuple):
+    """A plan, or a sample of one: `weights[h]` on source cell `rows[h]` and target `cols[h]`.
+
+    These are the paper's samples (k_h, l_h) of Γ, over which the gradient is averaged.
+    """
 
     rows: Ints
     cols: Ints
@@ -29,15 +34,28 @@ class Atoms:
     def uniform(cls, rows: Ints, cols: Ints) -> Self:
         return cls(rows, cols, np.full(len(rows), 1 / len(rows)))
 
+    @classmethod
+    def of(cls, plan: csr_array, rows: Ints, cols: Ints) -> Self:
+        """Every entry of a plan between the source cells `rows` and the target cells `cols`."""
+        entries = plan.tocoo()
+        return cls(rows[entries.row], cols[entries.col], entries.data)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise Q(Γ) = Σ A(x_i, y_j, x_k, y_l) Γ_ij Γ_kl over plans Γ with given marginals.
+    """Minimise Q(Γ) = Σ A(x_i, y_j, x_k, y_l) Γ_ij Γ_kl over Γ ≥ 0 with Γ1 = a and Γᵀ1 = b.
 
-    `source` (n, d) and `target` (m, d) hold the cells' states. Each slice's mass is uniform
-    unless `source_mass` (n,) gives the source's, up to a factor. `features` are the columns in
-    which the paper's solver seeks neighbours. `constant` is a part of the kinetic cost that every
-    plan of interest pays. It is left out of Q, so that gaps are a share of the rest.
+    The action is split as A = (C_ij + C_kl) / 2 + I_ij,kl. The kinetic cost C is a weighted squared
+    distance, and the interaction I is the rest. So Q = ⟨C, Γ⟩ + Σ I_ij,kl Γ_ij Γ_kl.
+
+    Args:
+        source: (n, d) the states x_i of the earlier cells.
+        target: (m, d) the states y_j of the later cells, whose masses b are equal.
+        lagrangian: gives the action A of a travelling pair.
+        source_mass: (n,) the masses a, up to a factor. None makes them equal.
+        features: the columns of the states in which the paper's solver seeks neighbours.
+        constant: a part of the kinetic cost that every plan of interest pays. It is left out of Q,
+            so that gaps are a share of the rest.
     """
 
     source: Floats
@@ -61,7 +79,7 @@ class Problem:
 
     @cached_property
     def eta(self) -> Floats:
-        """Each column's weight in the linear part of Q, C_ij = Σ_d η_d (x_id − y_jd)²."""
+        """(d,) the weights of the kinetic cost, C_ij = Σ_d η_d (x_id − y_jd)²."""
         weights = np.zeros(self.source.shape[1])
         for term in self.terms:
             weights[term.columns] += term.eta
@@ -74,10 +92,11 @@ class Problem:
 
     @cached_property
     def metric(self) -> Floats:
-        """Each column's weight in a squared distance that imitates the whole gradient.
+        """(d,) the weights of a squared distance that imitates the whole gradient.
 
-        An interaction adds to η what it charges, for each unit of squared distance, for
-        misplacing one cell of a slice that is otherwise matched to itself.
+        It says which cells are alike. Each weight is η plus a part for the interaction. To find
+        that part, a slice is matched to itself and one cell is sent to a wrong place. The rise in
+        the interaction is then divided by the squared distance of that move.
         """
         weights = self.eta.copy()
         cells = _thinned(self.source, _PAIR_SAMPLE)
@@ -85,8 +104,8 @@ class Problem:
         misplaced = np.roll(rows, len(rows) // 2)
         same, ends = Atoms.uniform(rows, rows), (misplaced, rows)
         for term in self.interacting:
+            wrong, right = (mean_interaction(term, cells, cells, rows, j, same).sum() for j in ends)
             part = np.ascontiguousarray(cells[:, term.columns])
-            wrong, right = (mean_interaction(term, part, part, rows, to, same).sum() for to in ends)
             distance = np.square(part - part[misplaced], dtype=np.float64).sum()
             if distance > 0:
                 weights[term.columns] += 2 * abs(wrong - right) / distance
@@ -112,21 +131,39 @@ class Problem:
         """C_ij for each pair (rows[e], cols[e])."""
         return np.square(self.source[rows] - self.target[cols], dtype=np.float64) @ self.eta
 
+    def kinetic_vectors(self, states: Floats, cells: Ints, spare: int = 0) -> tuple[Floats, Floats]:
+        """One slice's side of C_ij = p_i + q_j − ⟨u_i, v_j⟩: u and p, or else v and q.
+
+        A vector has one coordinate for each positive η, and then `spare` zeros for the caller.
+        """
+        used = np.flatnonzero(self.eta)
+        scale = np.sqrt(2 * self.eta[used]).astype(np.float32)
+        centre = self.centre[used].astype(np.float32)
+        vectors = np.zeros((len(cells), len(used) + spare), dtype=np.float32)
+        constants = np.empty(len(cells))
+        for start in range(0, len(cells), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            chunk = states[cells[part]]
+            chunk = ((chunk if len(used) == chunk.shape[1] else chunk[:, used]) - centre) * scale
+            vectors[part, : len(used)] = chunk
+            constants[part] = np.einsum("ij,ij->i", chunk, chunk, dtype=np.float64) / 2
+        return vectors, constants
+
     def interaction(self, rows: Ints, cols: Ints, atoms: Atoms) -> Floats:
-        """Σ_kl (A − its kinetic share) Γ_kl for each pair, with `atoms` as Γ."""
+        """H_ij = Σ_kl I_ij,kl Γ_kl for each pair (rows[e], cols[e]), with `atoms` as Γ."""
         total = np.zeros(len(rows))
         for term in self.interacting:
-            source, target = self.source[:, term.columns], self.target[:, term.columns]
-            total += mean_interaction(term, source, target, rows, cols, atoms)
+            total += mean_interaction(term, self.source, self.target, rows, cols, atoms)
         return total
 
 
 def mean_interaction(
     term: Term, source: Floats, target: Floats, rows: Ints, cols: Ints, atoms: Atoms
 ) -> Floats:
-    """One term's part of `Problem.interaction`; the arrays hold that term's columns."""
+    """One term's part of `Problem.interaction`, between the states `source` and `target`."""
     if term.interaction is None or len(atoms.weights) == 0 or len(rows) == 0:
         return np.zeros(len(rows))
+    source, target = source[:, term.columns], target[:, term.columns]
     used_rows, rows = _compact(rows, len(source))
     used_cols, cols = _compact(cols, len(target))
     partners = Partners(source[atoms.rows], target[atoms.cols], atoms.weights)

@@ -7,7 +7,10 @@ from tpdate_dist.numerics.arrays import Floats, Ints
 
 
 def stratified(mass: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """One row, by mass, from each of `count` equal strata. Like cells lie in like rows."""
+    """Draw one row from each of `count` runs of equal mass. `mass` (n,) sums to 1.
+
+    In a level's order, neighbouring rows are alike, so the sample has every kind of cell.
+    """
     marks = (np.arange(count) + rng.random(count)) / count
     return np.minimum(np.searchsorted(np.cumsum(mass), marks), len(mass) - 1)
 

@@ -11,9 +11,7 @@ from tpdate_dist.lagrangians import Fusion, Separated
 def low_rank_gradient(problem, atoms, tolerance, rows, cols):
     grid = choose_grid(problem)
     gradient = factor(problem, grid, atoms, anchor_tables(problem, grid, atoms), tolerance)
-    u, p = gradient.source(problem.source, rows)
-    v, q = gradient.target(problem.target, cols)
-    return p[:, None] + q - u.astype(float) @ v.T, gradient
+    return gradient.dense(problem, rows, cols)[0], gradient
 
 
 def centred(matrix):
@@ -60,14 +58,12 @@ def test_regret_is_what_a_rough_gradient_loses_by_brute_force():
     atoms = Atoms(np.arange(cells), np.arange(cells), np.full(cells, 1 / cells))
     rough = Grid((Anchors.spread_over(source, 5),), (Anchors.spread_over(target, 5),), cells)
     gradient = factor(problem, rough, atoms, anchor_tables(problem, rough, atoms), 0.005)
-    (u, _), (v, _) = gradient.source(source, atoms.rows), gradient.target(target, atoms.cols)
+    ours = gradient.dense(problem, atoms.rows, atoms.cols)[0]
     rows, cols = np.divmod(np.arange(cells**2), cells)
     direct = (problem.kinetic(rows, cols) + 2 * problem.interaction(rows, cols, atoms)).reshape(
         cells, -1
     )
     even = np.full(cells, 1 / cells)
-    lost = np.sum(direct * ot.emd(even, even, -(u @ v.T).astype(float))) - ot.emd2(
-        even, even, direct
-    )
+    lost = np.sum(direct * ot.emd(even, even, ours)) - ot.emd2(even, even, direct)
     assert regret(problem, rough, atoms, 0.005) == pytest.approx(lost, rel=0.01)
     assert regret(problem, choose_grid(problem), atoms, 0.005) < lost / 10

@@ -1,25 +1,33 @@
-"""The Frank-Wolfe loop, given a program that knows its gradient and its linear step."""
+"""The Frank-Wolfe loop of the paper's Appendix B.8.1. Each round has three steps:
+
+1. G = ∇Q(Γ), the gradient.
+2. Π = argmin ⟨G, Π⟩ over all plans, the linear step.
+3. Γ ← Γ + step (Π − Γ).
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 
 class Program(Protocol):
-    """A quadratic program that holds its own iterate Γ, and a gradient G to start from."""
+    """A quadratic program that holds its own Γ, G and Π. It is made with a first G."""
 
-    def vertex(self) -> float:
-        """The linear step Π = argmin ⟨G, Π⟩. Return the slope ⟨G, Π − Γ⟩, if there is a Γ yet."""
+    def linear_step(self) -> float:
+        """Step 2: find Π. Return the slope ⟨G, Π − Γ⟩, which is negative if Π leads downhill."""
 
     def move(self, step: float) -> float:
-        """Go `step` of the way from the Γ of the last `vertex` to its Π, set G there, return Q."""
+        """Step 3, and then Step 1 of the next round. Return Q at the new Γ.
+
+        A second call replaces the first: each starts from the Γ that `linear_step` saw.
+        """
 
     def gap(self) -> float:
-        """⟨G, Γ⟩ minus a lower bound on ⟨G, Π⟩, as a share of Q(Γ)."""
+        """⟨G, Γ⟩ minus a lower bound on ⟨G, Π⟩ over all plans, as a share of Q(Γ)."""
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
+    """Why the loop stopped, and its last gap, as `Convergence` reports them."""
+
     reason: str
     gap: float
 
@@ -32,13 +40,18 @@ def frank_wolfe(
     fixed_steps: bool = False,
     after_round: Callable[[float, float], None] = lambda objective, gap: None,
 ) -> Outcome:
-    """Minimise Q until the gap is within `tolerance`, calling `after_round(objective, gap)`.
+    """Minimise Q over plans, and leave the result in `program`.
 
-    The step is the paper's 2 / (n + 2) with `fixed_steps`. Otherwise it minimises Q along the
-    segment, which is the parabola through Q(Γ) and Q(Π) with the known slope at Γ.
+    Args:
+        program: holds the plan and computes the three steps.
+        tolerance: the gap at which to stop, as a share of Q.
+        rounds: the most rounds to run.
+        fixed_steps: take the paper's step 2 / (n + 2) in round n. Otherwise the step is the one
+            that minimises Q between Γ and Π.
+        after_round: is given Q and the gap of each round.
     """
-    program.vertex()
-    objective = program.move(1.0)
+    program.linear_step()
+    objective = program.move(1.0)  # Round 0 has the step 1, so no Γ is needed before it.
     for n in range(1, rounds + 1):
         gap = program.gap()
         after_round(objective, gap)
@@ -46,14 +59,15 @@ def frank_wolfe(
             return Outcome("converged", gap)
         if n == rounds:
             break
-        slope = program.vertex()
+        slope = program.linear_step()
         if slope >= 0:
-            # Γ is as good as Π, whose potentials may still have tightened the bound.
+            # Π is no better than Γ, but the search for it may have raised the lower bound.
             gap = program.gap()
             return Outcome("converged" if gap <= tolerance else "no progress", gap)
         if fixed_steps:
             objective = program.move(2 / (n + 2))
             continue
+        # Along the segment, Q = Q(Γ) + slope · step + curvature · step². Q(Π) gives the curvature.
         before, objective = objective, program.move(1.0)
         curvature = objective - before - slope
         if 2 * curvature > -slope:

@@ -1,16 +1,20 @@
-"""The paper's solver: fixed nearest-neighbour edges, a sampled gradient and fixed steps."""
+"""The paper's own solver (Appendix B.8), which `--preset paper` runs.
+
+The edges are fixed: each cell's K nearest neighbours in expression, and a few more that make a plan
+possible (B.8.3). The gradient is a mean over R samples of the plan (B.8.2).
+"""
 
 import sys
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from tpdate_dist.coupling.edges import entry_rows, negated_products, pattern, with_values
 from tpdate_dist.coupling.frank_wolfe.shard import FINEST, MAX_PASSES, ROUGH, Shard, SinkhornPass
-from tpdate_dist.coupling.gradient.low_rank import Embedding
 from tpdate_dist.coupling.options import SolverOptions
-from tpdate_dist.coupling.parallel import ShardPool
+from tpdate_dist.coupling.parallel import ShardPool, Unison
 from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.pricing.scan import Panels, scan
 from tpdate_dist.coupling.problem import Atoms, Problem
@@ -19,14 +23,19 @@ from tpdate_dist.numerics import compiled, threads
 from tpdate_dist.numerics.arrays import Floats, Ints
 
 SAMPLES = 64  # The paper's R.
-_MAX_NEWTON_STEPS = 60  # More than a sparse level's, as no pricing can come to the aid of a pass.
-_FIRST_EPSILON = 0.05  # Of `random_cost`. There is no warm start, so ε starts large.
-_BIAS, _ROUNDING = 0.5, 0.05  # Shares of the allowed gap, for entropic bias and for rounding.
-_CRUMB = 1e-7  # Of a cell's mass. Less is rounding error, and adds no edge in exact arithmetic.
+_MAX_NEWTON_STEPS = 60  # This is generous, because no new edges can help a pass that is slow.
+_FIRST_EPSILON = 0.05  # A share of `random_cost`. There is no warm start, so ε starts large.
+_BIAS, _ROUNDING = 0.5, 0.05  # The shares of the allowed gap for entropic bias and for rounding.
+_CRUMB = (
+    1e-7  # A repair that carries less than this share of a cell is rounding error, not an edge.
+)
 
 
 def find_neighbours(problem: Problem, asked: tuple[slice, slice, int]) -> tuple[Ints, Ints]:
-    """For the rows and the columns that are asked for, the k nearest cells of the other slice."""
+    """The k nearest cells of the other slice, for a shard's share of the rows and the columns.
+
+    `asked` is (rows, columns, k). The results are (rows, k) and (columns, k).
+    """
     (rows, cols, k), columns = asked, problem.features
     source, target = (
         (states[:, columns] - problem.centre[columns]).astype(np.float32)
@@ -74,7 +83,10 @@ class PaperShard(Shard):
         return np.bincount(self._found[1].ravel(), minlength=len(self.problem.source))
 
     def enter(self, cuts: Ints) -> None:
-        """Take the edges of the rows between this shard's cuts, and repair them into a plan."""
+        """Take the rows from cuts[rank] to cuts[rank + 1], with their edges E = E_0 ∪ E_rep.
+
+        The plan that the repair builds is the first Γ.
+        """
         problem, group = self.problem, self.group
         start, stop = cuts[group.rank : group.rank + 2]
         cells = np.arange(len(problem.source)), np.arange(len(problem.target))
@@ -98,12 +110,12 @@ class PaperShard(Shard):
         self.plan = with_values(edges, mass) + repair
         self.edges = edges + (repair > _CRUMB / max(problem.shape))
 
-        embedding = Embedding(problem.centre, problem.eta, ())
-        self._source = embedding.kinetic(problem.source, self.rows)
-        self._target = embedding.kinetic(problem.target, cells[1])
+        self._source = problem.kinetic_vectors(problem.source, self.rows)
+        self._target = problem.kinetic_vectors(problem.target, cells[1])
         self._kinetic = self._kinetic_cost(self.edges)
 
     def linearise(self, atoms: Atoms) -> None:
+        """Step 1: set each edge's cost to the gradient at this sample of Γ."""
         self._atoms = atoms
         self.edges = with_values(self.edges, self._kinetic + self._interaction(self.edges))
 
@@ -129,23 +141,23 @@ class PaperProgram:
         options: SolverOptions,
         after_pass: Callable[[SinkhornPass], None],
     ) -> None:
-        self._problem, self._pool, self._options = problem, pool, options
-        self._after_pass = after_pass
+        self._problem, self._options, self._after_pass = problem, options, after_pass
+        self._shards = cast(PaperShard, Unison(pool))
         self._rng = np.random.default_rng(options.seed)
         self._mass = problem.row_mass(np.arange(len(problem.source)))
+        # The rows are cut so that the shards have about as many edges each.
         finders = pool.search(find_neighbours, "shares", "join_neighbours", options.k)[0]
         loads = np.cumsum(finders + options.k)
         cuts = np.searchsorted(loads, np.linspace(0, loads[-1], pool.size + 1), side="right")
-        pool.call("enter", cuts)
+        self._shards.enter(cuts)
         self._linearise()
         self._epsilon = _FIRST_EPSILON * problem.random_cost
 
-    def vertex(self) -> float:
-        """Sinkhorn with ε-scaling; at the paper's fixed τ it does not reach the marginals."""
+    def linear_step(self) -> float:
+        """Sinkhorn, with ε halved in turn. At the paper's fixed τ it never meets the marginals."""
         wanted = ROUGH
         for _ in range(MAX_PASSES):
-            arguments = self._epsilon, np.inf, wanted, _MAX_NEWTON_STEPS
-            solved: SinkhornPass = self._pool.call("solve", *arguments)[0]
+            solved = self._shards.sinkhorn(self._epsilon, np.inf, wanted, _MAX_NEWTON_STEPS)
             self._after_pass(solved)
             size = self._problem.gap_scale(solved.bound + solved.bias - self._excess)
             allowed = self._options.tolerance * size
@@ -156,25 +168,25 @@ class PaperProgram:
                 break
             else:
                 wanted = precise
-        return float(self._pool.call("take_vertex")[0]) - self._value
+        return self._shards.round() - self._value
 
     def move(self, step: float) -> float:
-        self._pool.call("move", step)
+        self._shards.move(step)
         self._linearise()
         return self._value - self._excess
 
     def gap(self) -> float:
-        gap = self._value - self._pool.call("bound")[0]
+        gap = self._value - self._shards.bound()
         return max(gap, 0.0) / self._problem.gap_scale(self._value - self._excess)
 
     def _linearise(self) -> None:
         rows = np.sort(self._rng.choice(len(self._mass), SAMPLES, p=self._mass))
-        cols = self._pool.call("draw", rows, self._rng.random(SAMPLES))[0]
+        cols = self._shards.draw(rows, self._rng.random(SAMPLES))
         atoms = Atoms.uniform(rows, cols)
-        self._pool.call("linearise", atoms)
-        # The mean over distinct atoms, as an atom's interaction with itself is nothing.
+        self._shards.linearise(atoms)
+        # ⟨G, Γ⟩ − Q is the mean interaction of two distinct atoms. An atom has none with itself.
         self._excess = self._problem.interaction(rows, cols, atoms).sum() / (SAMPLES - 1)
-        self._value = float(self._pool.call("value")[0])
+        self._value = self._shards.value()
 
 
 @compiled.kernel()

@@ -1,8 +1,7 @@
-"""The owner of some rows: its edges, and its part of every Frank-Wolfe step."""
+"""A shard owns some rows of the plan. It holds their edges, and does their part of each step."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,15 +16,20 @@ from tpdate_dist.coupling.sinkhorn.gibbs import Kernel
 from tpdate_dist.coupling.sinkhorn.rounding import round_plan
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-# Marginal errors: good enough while edges and ε are being chosen, and the least that float32 holds.
+# Sinkhorn stops at an L1 error of the column sums. ROUGH will do while the edges and ε are still
+# being chosen, and FINEST is the least that float32 can reach.
 ROUGH, FINEST = 0.01, 5e-7
-MAX_PASSES = 40  # Of one linear step. It ends a step that cannot settle, which the gap then shows.
+MAX_PASSES = 40  # A linear step gives up after this many runs of Sinkhorn. The gap then shows it.
 
 
-@dataclass(frozen=True)
-class SinkhornPass:
-    """The L1 `error` of the column sums, whether the trust region `blocked` its fall, the dual
-    `bound` on these edges, and the entropic `bias`: the plan's cost above that bound."""
+class SinkhornPass(NamedTuple):
+    """What one run of Sinkhorn, at one ε, has reached.
+
+    error: the L1 error of the plan's column sums.
+    blocked: whether the trust region kept that error from falling further.
+    bound: the dual lower bound on the cost of any plan on these edges.
+    bias: how far the entropy puts the plan's cost above that bound.
+    """
 
     error: float
     blocked: bool
@@ -34,11 +38,17 @@ class SinkhornPass:
 
 
 class Shard(ABC):
-    """Every shard must get the same calls; those that return one figure return it on all.
+    """Every shard must get the same calls. A call that returns one figure returns it on all.
 
-    Rows and columns are numbered by their place in `source_cells` and `target_cells`. Column
-    potentials g are the same on every shard. Costs may omit terms of the row or the column
-    alone, which add `offset` to the cost of any plan.
+    A row or a column is numbered by its place in `source_cells` or `target_cells`. A shard holds:
+
+    rows, a: (own,) its own rows and their masses.
+    edges: (own, m) the costs c of the pairs that may carry mass.
+    plan: (own, m) its rows of Γ.
+    g, trust_centre: (m,) the column potentials now, and as they were at the last pricing. Both are
+        the same on every shard.
+    aggregates: (m,) labels of like columns, for Sinkhorn's preconditioner.
+    offset: ⟨G − c, Γ⟩, which is the same for every plan.
     """
 
     def __init__(self, problem: Problem, group: ProcessGroup) -> None:
@@ -50,7 +60,7 @@ class Shard(ABC):
         self.row_mass = self.problem.row_mass(source_cells)
         self.a = self.row_mass[rows]
         self.edges = csr_array((len(rows), len(target_cells)))
-        self.plan = self._origin = self._vertex = self.edges
+        self.plan = self._origin = self._best = self.edges
         self.g: Floats = np.zeros(len(target_cells))
         self.trust_centre: Floats = self.g
         self.aggregates: Ints = np.zeros(len(target_cells), dtype=np.int64)
@@ -69,37 +79,41 @@ class Shard(ABC):
     def set_edges(self, edges: csr_array) -> None:
         self.edges = with_values(edges, self.costs(edges))
 
-    def solve(self, epsilon: float, radius: float, wanted: float, steps: int) -> SinkhornPass:
-        """Run Sinkhorn with g in a trust region: within `radius` of g at the last pricing."""
+    def sinkhorn(self, epsilon: float, radius: float, wanted: float, steps: int) -> SinkhornPass:
+        """Solve Step 2 on the edges, to the marginal error `wanted` or for `steps` Newton steps.
+
+        Each potential g_j stays within `radius` of `trust_centre`.
+        """
         kernel = Kernel(self.edges, self.a, wanted)
         bounds = self.trust_centre - radius, self.trust_centre + radius
         g = np.clip(self.g, *bounds)
         self.g, error, blocked = sinkhorn(
             kernel, self.group, g, bounds, epsilon, wanted, steps, self.aggregates
         )
-        self._vertex = kernel.plan()
-        bias = self.total(epsilon * _entropic_bias(self._vertex))
+        self._best = kernel.plan()
+        bias = self.total(epsilon * _entropic_bias(self._best))
         return SinkhornPass(error, blocked, self.bound(), bias)
 
     def bound(self) -> float:
         """Σ_i a_i min_j (c_ij − g_j) + Σ_j b_j g_j: no plan on these edges costs less."""
         return self.total(self.a @ row_minima(self.edges, self.g)) + self.g.mean() + self.offset
 
-    def take_vertex(self) -> float:
-        """Round the last solve into Π, and return ⟨G, Π⟩."""
+    def round(self) -> float:
+        """Round Sinkhorn's last plan into Π, whose marginals are exact. Return ⟨G, Π⟩."""
         self._origin = self.plan
-        self._vertex = round_plan(self._vertex, self.rows, self.row_mass, self.group)
-        return self._value(self._vertex)
+        self._best = round_plan(self._best, self.rows, self.row_mass, self.group)
+        return self._value(self._best)
 
     def move(self, step: float) -> None:
-        self.plan = self._vertex if step == 1 else (1 - step) * self._origin + step * self._vertex
+        """Step 3: go this share of the way to Π, from Γ as it was when Π was rounded."""
+        self.plan = self._best if step == 1 else (1 - step) * self._origin + step * self._best
 
     def value(self) -> float:
         """⟨G, Γ⟩."""
         return self._value(self.plan)
 
     def draw(self, rows: Ints, quantiles: Floats) -> Ints:
-        """A column of Γ for each of `rows`, wherever they are owned."""
+        """For each of `rows`, whoever owns it, the column at that quantile of its mass in Γ."""
         mine, local = self.locate(rows)
         cols = np.zeros(len(rows), dtype=np.int64)
         cols[mine] = partners(self.plan, local, quantiles[mine])
@@ -129,6 +143,7 @@ class Shard(ABC):
         return mine, place[rows[mine]]
 
     def total(self, own: float | Floats) -> float:
+        """The sum of one number from each shard."""
         return float(self.group.all_reduce(np.array([own], dtype=np.float64))[0])
 
     def all_gather(self, values: NDArray[Any], where: Ints | slice, count: int) -> NDArray[Any]:
@@ -147,7 +162,10 @@ class Shard(ABC):
 
 
 def _entropic_bias(plan: csr_array) -> float:
-    """Σ_ij P_ij (c_ij − g_j − its row's least) / ε, read off the entries of a Gibbs plan."""
+    """Σ_ij P_ij (c_ij − f_i − g_j) / ε, where f_i = min_j (c_ij − g_j).
+
+    In Sinkhorn's plan P, that reduced cost over ε is log(the row's largest entry / P_ij).
+    """
     if plan.nnz == 0:
         return 0.0
     peaks = np.maximum.reduceat(plan.data, plan.indptr[:-1])

@@ -11,9 +11,8 @@ import numpy as np
 
 from tpdate_dist.coupling.frank_wolfe.shard import FINEST, MAX_PASSES, ROUGH, SinkhornPass
 from tpdate_dist.coupling.gradient.low_rank import Grid, factor
-from tpdate_dist.coupling.multiscale.levels import Level
+from tpdate_dist.coupling.multiscale.levels import Level, WarmStart
 from tpdate_dist.coupling.multiscale.tree import assign_blocks
-from tpdate_dist.coupling.multiscale.warm_start import WarmStart
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.parallel import ShardPool
 from tpdate_dist.coupling.pricing.search import price_edges
@@ -77,7 +76,7 @@ class SparseProgram:
         grid: Grid,
         pool: ShardPool,
         options: SolverOptions,
-        after_pass: Callable[[SinkhornPass], None],
+        after_pass: Callable[["SparseProgram", SinkhornPass], None],
         stiff: bool = False,
     ) -> None:
         self._problem, self._level, self._grid, self._pool = problem, level, grid, pool
@@ -106,7 +105,7 @@ class SparseProgram:
         else:
             self._pool.call("extend", start.f, start.g, solved)
 
-    def vertex(self) -> float:
+    def linear_step(self) -> float:
         if self._priced:
             self._tightening = max(_TIGHTENING * self._tightening, _TIGHTEST)
         else:
@@ -116,17 +115,17 @@ class SparseProgram:
         self.stiff = self.stiff or not self._settle()
         if self.stiff:
             self._anneal()
-        return float(self._pool.call("take_vertex")[0]) - self._value
+        return float(self._pool.call("round")[0]) - self._value
 
     def move(self, step: float) -> float:
         self._pool.call("move", step)
         if self._problem.interacting:
-            rows = stratified(self._mass, self._gradient.atoms, self._rng)
+            rows = stratified(self._mass, self.gradient.atoms, self._rng)
             cols = self._pool.call("draw", rows, self._rng.random(len(rows)))[0]
             source, target = self._level.source.cells, self._level.target.cells
             self._linearise(Atoms.uniform(source[rows], target[cols]))
         self._value = self._pool.call("value")[0]
-        self.objective = self._value - self._gradient.excess
+        self.objective = self._value - self.gradient.excess
         return self.objective
 
     def gap(self) -> float:
@@ -220,9 +219,9 @@ class SparseProgram:
         self, radius: float, wanted: float, steps: int, missed: float = np.inf
     ) -> tuple[SinkhornPass, float, float]:
         """A pass, the gap now allowed, and the marginal error that rounding may then remove."""
-        solved: SinkhornPass = self._pool.call("solve", self.epsilon, radius, wanted, steps)[0]
-        self._after_pass(solved)
-        size = self._problem.gap_scale(solved.bound + solved.bias - self._gradient.excess)
+        solved: SinkhornPass = self._pool.call("sinkhorn", self.epsilon, radius, wanted, steps)[0]
+        self._after_pass(self, solved)
+        size = self._problem.gap_scale(solved.bound + solved.bias - self.gradient.excess)
         allowed = self._tightening * self._options.tolerance * size
         return solved, allowed, self._precise(allowed, solved.bias + missed)
 
@@ -243,9 +242,8 @@ class SparseProgram:
         shares = self._pool.call("tables", self._grid, atoms)
         tables = [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
         self._atoms = atoms
-        self._gradient = factor(self._problem, self._grid, atoms, tables, self._options.tolerance)
-        self.gradient_error = self._gradient.error
-        self._pool.call("linearise", self._gradient)
+        self.gradient = factor(self._problem, self._grid, atoms, tables, self._options.tolerance)
+        self._pool.call("linearise", self.gradient)
 
     def _price(self, urgent_rise: float) -> None:
         """Add edges, and set `spread`: how far a typical row's best reduced costs lie apart."""

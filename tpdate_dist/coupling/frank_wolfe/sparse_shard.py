@@ -57,14 +57,14 @@ class SparseShard(Shard):
         source, target, rank = self.problem.source, self.problem.target, gradient.source.rank
         cells, kept = self.source_cells[self.rows], np.count_nonzero(self.problem.eta)
         if self._kinetic_offset is None or self.u.shape[1] != kept + rank + 2:
-            self.u, p = gradient.source.kinetic(source, cells, spare=rank + 2)
-            self.v, q = gradient.target.kinetic(target, self.target_cells, spare=rank + 2)
+            self.u, p = self.problem.kinetic_vectors(source, cells, spare=rank + 2)
+            self.v, q = self.problem.kinetic_vectors(target, self.target_cells, spare=rank + 2)
             self.u[:, -1] = self.v[:, -2] = 1
             self._kinetic_offset = self.total(self.a @ p) + float(q.mean())
 
-        self.u[:, kept:-2], p = gradient.source.interaction(source, cells)
+        self.u[:, kept:-2], p = gradient.source(source, cells)
         share = self.share(len(self.v))
-        factors, q = gradient.target.interaction(target, self.target_cells[share])
+        factors, q = gradient.target(target, self.target_cells[share])
         self.offset = self._kinetic_offset + self.total(self.a @ p + q.sum() / len(self.v))
         if rank:
             self.v[:, kept:-2] = self.all_gather(factors, share, len(self.v))

@@ -1,8 +1,9 @@
 """Where Frank-Wolfe starts on the coarsest level, which decides its local minimum."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from tpdate_dist.coupling.frank_wolfe.dense import DenseProgram
+from tpdate_dist.coupling.frank_wolfe.dense import DenseProgram, exact_plan
 from tpdate_dist.coupling.frank_wolfe.loop import frank_wolfe
 from tpdate_dist.coupling.gradient.interpolation import farthest_first
 from tpdate_dist.coupling.gradient.low_rank import Grid
@@ -10,8 +11,10 @@ from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.numerics.arrays import Ints
 
-_LANDMARKS, _GUESSES = 6, 8  # Outlying targets, and pairs of them tried. Each costs dense solves.
-# The kinetic term is weak where misplacing a cell costs so many times its part. λ = η gives 3.
+# Pure GW tries 8 guesses, each of which sends two source cells to two of 6 outlying target cells.
+_GUESSES, _LANDMARKS = 8, 6
+# The kinetic term counts as weak if misplacing a cell costs more than 6 times its kinetic part.
+# With the default λ = η, the ratio is at most 3.
 _WEAK = 6
 _TRIAL_ROUNDS = 6  # Enough to rank the starts. Only the best is solved to the end.
 
@@ -19,19 +22,20 @@ _TRIAL_ROUNDS = 6  # Enough to rank the starts. Only the best is solved to the e
 def best_start(
     problem: Problem, rows: Ints, cols: Ints, grid: Grid, options: SolverOptions
 ) -> Atoms | None:
-    """A plan to take the first gradient at. None stands for the independent plan.
+    """The plan at which to take the first gradient, or None for the independent plan a ⊗ b.
 
-    A kinetic term leads the way from there. Without one, as in pure GW, every near symmetry of
-    the tissue is a local minimum, so a few rounds are also tried from guesses of two pairs.
+    `rows` and `cols` are the level's cells. A strong kinetic term leads from a ⊗ b to the right
+    minimum. Without one, as in pure GW, every near symmetry of the tissue is a local minimum, so a
+    few rounds are tried from each of several guesses.
 
-    A weak kinetic term may lose to a mirror image, which no motion of a tissue reaches without
-    folding it flat. Then the plan of the kinetic term alone is the start, if it leads elsewhere.
+    Under a weak kinetic term the best plan may be a mirror image, which no tissue can reach without
+    folding flat. The start is then the plan of the kinetic term alone, unless it ends there too.
     """
     if problem.eta.any() and (problem.metric <= _WEAK * problem.eta).all():
         return None
 
     def tried(start: Atoms | None) -> tuple[float, Atoms]:
-        program = DenseProgram(problem, rows, cols, grid, options.tolerance, options.seed, start)
+        program = DenseProgram(problem, rows, cols, grid, options, start)
         frank_wolfe(program, tolerance=options.tolerance, rounds=_TRIAL_ROUNDS)
         return program.objective, program.atoms()
 
@@ -50,7 +54,7 @@ def _mirrors(problem: Problem, plan: Atoms) -> bool:
         ends = problem.source[plan.rows, term.columns], problem.target[plan.cols, term.columns]
         s, h = (np.sqrt(plan.weights)[:, None] * (own - plan.weights @ own) for own in ends)
         if s.shape[1] in (2, 3):
-            # The best linear map is made the identity along an axis in which the cells are flat.
+            # The fit is of the map minus the identity, so an axis without extent is left alone.
             gain = np.linalg.lstsq(s, h - s, rcond=1e-3)[0]
             if np.linalg.det(np.eye(len(gain)) + gain) < 0:
                 return True
@@ -58,13 +62,9 @@ def _mirrors(problem: Problem, plan: Atoms) -> bool:
 
 
 def _kinetic_plan(problem: Problem, rows: Ints, cols: Ints) -> Atoms:
-    import ot
-
     scale = np.sqrt(problem.eta)
-    costs = ot.dist(problem.source[rows] * scale, problem.target[cols] * scale)
-    plan = ot.emd(problem.row_mass(rows), [], costs / (costs.max() or 1), numItermax=10**8)
-    first, second = np.nonzero(plan)
-    return Atoms(rows[first], cols[second], plan[first, second])
+    costs = cdist(problem.source[rows] * scale, problem.target[cols] * scale, "sqeuclidean")
+    return Atoms.of(exact_plan(problem.row_mass(rows), costs)[0], rows, cols)
 
 
 def _guesses(problem: Problem, rows: Ints, cols: Ints) -> list[Atoms]:

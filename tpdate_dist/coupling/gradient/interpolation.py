@@ -1,6 +1,6 @@
 """Smooth functions of a cell's state, known at a few anchor cells and wanted at all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,13 +9,17 @@ from scipy.spatial.distance import cdist
 from tpdate_dist.numerics import compiled
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-_CANDIDATES = 8192  # Cells among which anchors are sought, as each anchor costs a pass over them.
-_CHUNK = 512
+_CANDIDATES = 8192  # Anchors are chosen among this many cells, as each costs a pass over them.
+_CHUNK = 512  # Points whose basis stays in the processor's cache.
 
 
 @dataclass(frozen=True)
 class Spline:
-    """Polyharmonic splines f(x) = Σ_a w_a ‖x − x_a‖³ + a linear function, several at once."""
+    """Polyharmonic splines f(x) = Σ_a w_a ‖x − x_a‖³ + a linear function, several at once.
+
+    `anchors` (d, count) are in units of `radius` about `centre`. Each column of `coefficients`
+    (count + 1 + d, functions) holds one function's w, its constant and its slopes.
+    """
 
     centre: Floats
     radius: float
@@ -32,7 +36,7 @@ class Spline:
 
 @dataclass(frozen=True)
 class Anchors:
-    """Well-spread cells of a slice, with the linear map from values at them to a spline."""
+    """Well-spread `cells` of a slice. Spline a of `cardinal` is 1 at anchor a and 0 at the rest."""
 
     cells: Ints
     cardinal: Spline
@@ -56,8 +60,7 @@ class Anchors:
 
     def through(self, values: Floats) -> Spline:
         """The splines that take `values` (anchors, functions) at the anchors."""
-        unit = self.cardinal
-        return Spline(unit.centre, unit.radius, unit.anchors, unit.coefficients @ values)
+        return replace(self.cardinal, coefficients=self.cardinal.coefficients @ values)
 
 
 def _basis(points: Floats, anchors: Floats) -> Floats:

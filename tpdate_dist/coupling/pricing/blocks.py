@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-_OUTLIER_SHARE = 0.005  # Small, because every row visits the outliers.
+_OUTLIER_SHARE = 0.005  # This is small, because every row visits the block of outliers.
 _CHUNK = 2048
 
 
@@ -31,10 +31,16 @@ class Blocks:
 
     @classmethod
     def refine(cls, states: Floats, cells: Ints, bounds: Ints, scale: Floats) -> Self:
-        """One step of k-means from the runs of `cells` between `bounds`, with columns scaled.
+        """Improve the tree's clusters by one step of k-means.
 
         A tree's early cuts strand some cells among cells of another kind, where no search would
-        look for them. This sends them home, and sets aside those that fit nowhere.
+        look for them. This sends them home, and sets aside as outliers those that fit nowhere.
+
+        Args:
+            states: (all cells, d) a slice.
+            cells: (n,) the cells to group, in tree order. Members are places in this array.
+            bounds: cluster b starts as cells[bounds[b]:bounds[b + 1]].
+            scale: (d,) multiplies each column of the states.
         """
         count = len(bounds) - 1
         shares = np.repeat(1 / np.diff(bounds), np.diff(bounds)).astype(np.float32)
@@ -52,9 +58,8 @@ class Blocks:
             offsets = points - centres[labels[part]]
             distances[part] = np.einsum("ij,ij->i", offsets, offsets)
 
-        usual = np.bincount(labels, distances, count) / np.maximum(
-            np.bincount(labels, None, count), 1
-        )
+        sizes = np.maximum(np.bincount(labels, minlength=count), 1)
+        usual = np.bincount(labels, distances, count) / sizes
         oddness = distances / np.maximum(usual[labels], 1e-300)
         outliers = max(1, int(_OUTLIER_SHARE * len(cells)))
         labels[np.argpartition(oddness, -outliers)[-outliers:]] = count
@@ -69,6 +74,7 @@ class Blocks:
         return type(self)(members, np.cumsum([0, *sizes])), kept
 
     def labels(self) -> Ints:
+        """The block of each cell."""
         labels = np.empty(len(self.members), dtype=np.int64)
         labels[self.members] = np.repeat(np.arange(len(self)), np.diff(self.bounds))
         return labels

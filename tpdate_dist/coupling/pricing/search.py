@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from tpdate_dist.coupling.gradient.low_rank import Embedding
 from tpdate_dist.coupling.pricing.blocks import Blocks
 from tpdate_dist.coupling.pricing.scan import NOTHING, Panels, TopK, scan
 from tpdate_dist.coupling.pricing.screening import Screen
@@ -105,8 +104,8 @@ class Side(NamedTuple):
     urgent: NDArray[Any]  # A mask of the rows, or the numbers of the columns.
 
     def vectors(self, problem: Problem, states: Floats) -> Floats:
-        kinetic, width = Embedding(problem.centre, problem.eta, ()), self.changing.shape[1]
-        vectors = kinetic.kinetic(states, self.cells, spare=width)[0]
+        width = self.changing.shape[1]
+        vectors = problem.kinetic_vectors(states, self.cells, spare=width)[0]
         vectors[:, -width:] = self.changing
         return vectors
 

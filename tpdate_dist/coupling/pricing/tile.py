@@ -17,12 +17,12 @@ from numba.extending import intrinsic
 
 
 def _columns() -> int:
-    """Two vectors of the processor for which Numba compiles, and under which it caches."""
+    """The floats in two vector registers of the processor that Numba compiles and caches for."""
     features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
     return 32 if "+avx512f" in features.split(",") else 16
 
 
-# Twelve vectors of sums keep both multipliers busy, and leave registers for the operands.
+# A tile's sums fill twelve registers. That keeps both multipliers busy, with room for operands.
 ROWS, COLUMNS = 6, _columns()
 HITS = np.dtype(f"u{COLUMNS // 8}")
 

@@ -1,6 +1,7 @@
 """An all-reduce through shared memory, for shards on one Linux machine.
 
-Values never cross a socket. One byte does for each barrier, so a dead peer is seen at once.
+The values pass through shared memory. Only the barriers use sockets, with one byte each, because a
+socket shows at once that its peer has died.
 """
 
 import mmap
@@ -60,7 +61,10 @@ class Listener:
 
 
 class NodeGroup:
-    """Each shard has a slot for its values, and reduces its share of all slots into a last one."""
+    """The shared memory has a slot for each shard's values, and one more for the result.
+
+    Each shard combines one stretch of all the slots, so the work is divided too.
+    """
 
     def __init__(self, rank: int, size: int, peers: list[socket.socket], memory: int) -> None:
         self.rank, self.size, self._peers = rank, size, peers

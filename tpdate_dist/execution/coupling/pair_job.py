@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tpdate_dist.coupling.multiscale.warm_start import WarmStart
+from tpdate_dist.coupling.multiscale.levels import WarmStart
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.lagrangians import Lagrangian

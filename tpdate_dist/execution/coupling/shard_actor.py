@@ -37,11 +37,10 @@ class ShardActor:
         started = time.perf_counter()
         result = getattr(self._shard, method)(*args)
         self._seconds += time.perf_counter() - started
-        if method in ("solve", "edge_count"):
+        if method in ("sinkhorn", "edge_count"):
             figures = {"shard_edges": self._shard.edge_count(), "shard_seconds": self._seconds}
-            publish(
-                figures, pair=self._job.pair, trial=self._job.trial, shard=self._shard.group.rank
-            )
+            rank = self._shard.group.rank
+            publish(figures, pair=self._job.pair, trial=self._job.trial, shard=rank)
         return result
 
     def write_part(self, prefix: str) -> None:
