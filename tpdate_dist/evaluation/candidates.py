@@ -52,7 +52,7 @@ def true_states(run: Run, moment: Moment, held_out: Slice) -> Floats:
     """The held-out slice in the frame of the results.
 
     If it has a frame of its own, it is aligned to its measured neighbours, favouring no method.
-    So is a held-out sample, to the samples that remain at its time.
+    A held-out sample is aligned to the samples that remain at its time.
     """
     method, name = method_of(run.settings), f"Slice {held_out.label}"
     own = place_samples(held_out, run.slices, method)
@@ -81,7 +81,7 @@ def true_states(run: Run, moment: Moment, held_out: Slice) -> Floats:
 
 
 def _without_growth(run: Run) -> Run:
-    """What needs no plan knows nothing of growth."""
+    """The run as a baseline without a plan sees it, since growth is estimated with the plan."""
     if not run.settings.growth:
         return run
     return replace(run, settings=replace(run.settings, growth=False, total_mass=None))

@@ -26,8 +26,8 @@ from tpdate_dist.prediction.moment import locate
 from tpdate_dist.runs.run import Run
 
 COMPONENTS = 30
-MOST_GENES = 2000  # the most variable
-BASIS_CELLS = 3000  # of each of the three slices
+# The basis comes from so many of the most variable genes, in so many cells of each of three slices.
+MOST_GENES, BASIS_CELLS = 2000, 3000
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,7 @@ def conclusions(scores: Sequence[Record]) -> list[str]:
 
 
 def _lead(scores: pd.DataFrame, summary: pd.DataFrame, subject: str) -> list[str]:
-    """The first method against the best of the baselines that need no model."""
+    """A sentence on the first method against the best baseline that needs no model."""
     if "discrepancy" not in scores or not summary["method"].isin(WITHOUT_MODEL).any():
         return []
     means = summary.set_index("method")["discrepancy_mean"]

@@ -84,7 +84,7 @@ def records_unit(
     metrics: Sequence[str] | None = None,
     expression: Expression = held_out_expression,
 ) -> Unit:
-    """It gives a record of time, method and scores for each guess. An undefined score is None."""
+    """A unit that gives each guess's time, method and scores. An undefined score is None."""
     wanted = _chosen("metric", metrics, ALL_METRICS)
     if metrics is not None and set(wanted) & set(GENE_METRICS) and run.measured is None:
         raise InputError(
@@ -123,7 +123,7 @@ def paper_units(
 
 
 def merged_unit(*parts: Unit) -> Unit:
-    """It joins those records of the `parts` that have one time and method."""
+    """A unit that joins those records of the `parts` that have one time and method."""
     return _driver_unit("its table", _merged, *parts)
 
 
@@ -190,7 +190,7 @@ def _merged(*parts: list[Record]) -> list[Record]:
 
 
 def _with_interval(own: Discrepancy, model: Discrepancy | None) -> Record:
-    """A guess cannot be better than the truth, whatever the noise in the estimate."""
+    """The discrepancy and its interval, cut off at 0, below which only noise could take them."""
     mean, margin = own.interval()
     ends = np.maximum([mean, mean - margin, mean + margin], 0).tolist()
     record = dict(zip(("discrepancy", "discrepancy_low", "discrepancy_high"), ends, strict=True))

@@ -17,7 +17,7 @@ from tpdate_dist.runs.samples import sample_count
 LEAST_VARIANCE = 0.9
 # A coherence within this of 1 is about as near as one measured section's is to the next one's.
 COHERENT = 0.15
-# Of the size of a state: about ten units in the last place of a float32.
+# Rounding may move a state by this share of its size: ten units in the last place of a float32.
 _ROUNDING = 1e-6
 # Scores that differ by less are the same to any reader, however sure the difference is.
 _NEGLIGIBLE = 1e-4
@@ -90,7 +90,7 @@ def judge(
 
 
 def _lead(own: Record, baselines: Mapping[str, Record]) -> list[str]:
-    """Against the best of the baselines that need no model, and against pooling."""
+    """Sentences on the model against the best baseline that needs no model, and pooling."""
     if own.get("discrepancy") is None or not baselines:
         return []
     best = min(baselines, key=lambda method: baselines[method]["discrepancy"])

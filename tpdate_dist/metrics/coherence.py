@@ -14,7 +14,7 @@ def morans_i(cloud: Cloud) -> tuple[float, float]:
     x = cloud.features - cloud.features.mean(axis=0, dtype=float)
     terms = (x * (averaging(nearest_others(cloud.positions), len(x)) @ x)).sum(axis=1)
     variance = np.square(x).sum(axis=1).mean() or 1.0
-    # Most pairs of neighbours are in the sum twice.
+    # Most pairs of neighbours are in the sum twice, so only half of the terms are independent.
     return float(terms.mean() / variance), float(terms.std() / variance * (2 / len(x)) ** 0.5)
 
 

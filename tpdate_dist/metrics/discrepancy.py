@@ -24,12 +24,15 @@ from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.groups import draw, group_means, k_means
 from tpdate_dist.numerics.neighbours import nearest_others
 
-# Of the tissue's radius: about the width of a cortical layer, and of an anatomical region.
+# The widths h, as shares of the tissue's radius: about a cortical layer, and an anatomical region.
 WIDTHS = (0.1, 0.2)
-FREQUENCIES = 512  # They give the sum to a few percent, and every method meets the same ones.
-REGIONS = 16  # Each is several kernels wide, so that their errors are nearly independent.
-_SPACING = 1.5  # Of the lattice, in standard deviations of φ. The sum is then within 3% of ∫.
-_STRAYS = 0.01  # The share of cells that may lie far out without widening the kernel.
+# So many Fourier features give the kernel to a few percent. Every method meets the same ones.
+FREQUENCIES = 512
+# Each region is several kernels wide, so that their errors are nearly independent.
+REGIONS = 16
+# The lattice's step, in standard deviations of φ. Its sum is then within 3% of the integral.
+_SPACING = 1.5
+_STRAYS = 0.01  # This share of the cells may lie far out without widening the kernel.
 _CHUNK = 256  # So many cells' Fourier features stay in the processor's cache.
 _CELLS_FOR_REGIONS = 20_000
 
@@ -45,7 +48,7 @@ class Discrepancy:
         return ratio_interval(self.errors, self.norms)
 
     def minus(self, other: "Discrepancy") -> Interval:
-        """Paired by region, which is far tighter than the two intervals suggest."""
+        """The difference, paired by region. Its interval is far tighter than either one's own."""
         return ratio_interval(self.errors - other.errors, self.norms)
 
 
@@ -80,7 +83,7 @@ class TrueSlice:
         self._own = self._embed(truth, _unlike_neighbours(*self._scaled(truth)))
 
     def discrepancy(self, predicted: Cloud) -> Discrepancy:
-        """Of a prediction with the truth's features and axes, and any number of cells."""
+        """The prediction must have the truth's features and axes, but any number of cells."""
         errors, norms = np.zeros((2, self._regions.n))
         embedded = self._embed(predicted, np.zeros(len(predicted.positions)))
         for width, true, found in zip(WIDTHS, self._own, embedded, strict=True):

@@ -5,19 +5,25 @@ from scipy.spatial import KDTree
 
 from tpdate_dist.numerics.arrays import Floats
 
-FRACTIONS = (0.25, 0.5, 0.75)  # of the way, at which the motion is looked at
-# Halfway, a tissue that keeps less than this share of a width is flattened. Straight paths through
-# a quarter turn keep 0.71, and so do cells that all go to random partners.
+# The motion is looked at after these fractions of the way.
+FRACTIONS = (0.25, 0.5, 0.75)
+# A tissue counts as flattened if it has less than this share of its width halfway. Straight paths
+# through a quarter turn keep 0.71, and so do cells that all go to random partners.
 LEAST_WIDTH = 0.65
-# A region that is turned over, or pressed to this share of a width halfway, is folded.
+# A region counts as folded if it is turned over, or has less than this share of its width halfway.
 LEAST_STRETCH = 0.3
-MOST_FOLDED = 0.25  # The share of regions that may be so by chance.
+MOST_FOLDED = 0.25  # This share of the regions may be folded by chance.
 FEWEST_CELLS = 30
+# The number of regions, which overlap, and the share of the cells in each.
 _REGIONS, _REGION_SHARE = 64, 0.2
 
 
 def kept_width(start: Floats, halfway: Floats, end: Floats) -> float:
-    """The least share of a principal width that is left `halfway`, against the narrower end."""
+    """How much of its width a tissue keeps halfway, from three sets of positions (cells, d).
+
+    Each principal axis is compared with the end that is narrower along it, and the least share
+    counts. An axis along which an end is flat is left out.
+    """
     first, middle, last = (_widths(positions) for positions in (start, halfway, end))
     narrower = np.minimum(first, last)
     solid = narrower > 1e-3 * narrower.max()
@@ -34,6 +40,7 @@ def folded_share(start: Floats, stages: Floats, end: Floats) -> float:
     near = KDTree(start).query(start[:: -(-len(start) // _REGIONS)], count)[1]
     own = start[near] - start[near].mean(axis=1, keepdims=True)
     jacobians = np.eye(dim) + np.linalg.pinv(own, rcond=0.05) @ (stages - start)[:, near]
+    # A tissue that really shrinks may have thin regions without being folded.
     shrinkage = np.min((_widths(end) + 1e-12) / (_widths(start) + 1e-12), initial=1)
     thinnest = np.linalg.svd(jacobians[1], compute_uv=False)[:, -1]
     turned = (np.linalg.det(jacobians) < 0).any(axis=0)

@@ -23,12 +23,12 @@ class Interval(NamedTuple):
 
 
 def mean_interval(values: Floats) -> Interval:
-    """Of independent values, such as paired differences."""
+    """The interval of the mean of independent values, such as paired differences."""
     return ratio_interval(values, np.ones(len(values)))
 
 
 def ratio_interval(values: Floats, weights: Floats) -> Interval:
-    """Of Σ values / Σ weights over independent units, by the delta method."""
+    """The interval of Σ values / Σ weights over independent units, by the delta method."""
     count, total = len(values), float(np.sum(weights))
     mean = float(np.sum(values)) / total if count else np.nan
     if count < 2:

@@ -1,4 +1,4 @@
-"""Scores for data in which each predicted cell's true position is known."""
+"""The paper's "Toydata metrics", for data in which each cell's true position is known."""
 
 import numpy as np
 
@@ -16,8 +16,8 @@ def spatial_mse(predicted: Floats, true: Floats) -> float:
 def pair_distortion(predicted: Floats, true: Floats, seed: int = 0) -> float:
     """The mean of |‖ŝ_i − ŝ_k‖ − ‖s_i − s_k‖| / ‖s_i − s_k‖ over 6,000 random pairs i ≠ k.
 
-    Pairs at one true position have no distance to distort and are left out. With no other pair
-    the result is 0.
+    The positions ŝ and s have shape (n, d). Pairs at one true position have no distance to distort
+    and are left out. With no other pair, the result is 0.
     """
     predicted, true = _paired(predicted, true)
     cells = len(true)

@@ -31,15 +31,28 @@ def score(
     only: Collection[str] | None = None,
     max_cells: int = MAX_CELLS,
 ) -> dict[str, float]:
-    """Score a prediction on all METRICS, or on those in `only`.
+    """The distances of the paper's appendix "Evaluation metrics", and the variance ratio.
 
-    spatial_w2, expression_w2 and fused_w2 are W₂, not squared, on s, x and (x, αs). sc_emse is
-    Σ γ_ij ‖x_i − x'_j‖² / D under the optimal plan γ of s. variance_ratio is the prediction's
-    total feature variance over the truth's.
+    With features x and positions s, and W₂ not squared:
 
-    A cloud of more than `max_cells` enters the distances as a seeded sample of that size, so
-    every method meets the same true cells. `cells_scored` counts those. W₂ between samples is
-    larger than between whole slices: compare scores only at one `cells_scored`.
+        spatial_w2       W₂ on s
+        expression_w2    W₂ on x
+        fused_w2         W₂ on (x, αs)
+        sc_emse          Σ γ_ij ‖x_i − x′_j‖² / D, under the optimal plan γ of s
+        variance_ratio   the prediction's total variance of x, over the truth's
+
+    Parameters
+    ----------
+    predicted, truth
+        The two slices, which may differ in their number of cells.
+    alpha
+        α, the weight of positions against features.
+    seed, max_cells
+        A larger slice enters the distances as a seeded sample of `max_cells`, so every method
+        meets the same true cells. Distances grow as samples shrink, so the result also has the
+        number of true cells, as `cells_scored`.
+    only
+        The METRICS to compute, by default all.
     """
     wanted = set(METRICS if only is None else only)
     if unknown := wanted - set(METRICS):
