@@ -13,8 +13,8 @@ from tpdate_dist import simulate
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.aligning import align
 from tpdate_dist.pipeline.checks import check_inputs
-from tpdate_dist.pipeline.couple import couple
-from tpdate_dist.pipeline.fit import fitting_place
+from tpdate_dist.pipeline.couple import begin_coupling
+from tpdate_dist.pipeline.opening import fitting_place
 from tpdate_dist.pipeline.prepare import prepare
 
 WARM_UP_CELLS, CELLS = 3000, 90_000
@@ -47,7 +47,7 @@ def measure(cells: int, options: dict[str, str], *, coupling: bool = True) -> di
         aligned = align(at, settings, prepared)
         found["align_seconds"], start = time.process_time() - start, time.process_time()
         if coupling:
-            couple(at, settings, prepared, aligned)
+            begin_coupling(at, settings, prepared, aligned).run(at)
             found["couple_seconds"] = time.process_time() - start
         tracemalloc.start()
         align(at, replace(settings, seed=1), prepared)

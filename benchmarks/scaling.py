@@ -23,7 +23,7 @@ def stages(cells: int) -> None:
     from tpdate_dist.interface.settings import Settings
     from tpdate_dist.pipeline.aligning import align
     from tpdate_dist.pipeline.checks import check_inputs
-    from tpdate_dist.pipeline.couple import couple
+    from tpdate_dist.pipeline.couple import begin_coupling
     from tpdate_dist.pipeline.prepare import prepare
     from tpdate_dist.pipeline.train import couple_and_train
     from tpdate_dist.pipeline.workplace import Workplace
@@ -47,13 +47,15 @@ def stages(cells: int) -> None:
     path = tissue_file(cells)
     prepared = measured("prepare", lambda: prepare(place, settings, check_inputs(path, settings)))
     aligned = measured("align", partial(align, place, settings, prepared))
-    coupled = measured("couple", partial(couple, place, settings, prepared, aligned))
+    coupled = measured(
+        "couple", lambda: begin_coupling(place, settings, prepared, aligned).run(place)
+    )
     measured("train", partial(couple_and_train, place, settings, prepared, aligned))
     # The same aligned states and weights, in a folder of its own.
     eta, lam = coupled.summary["weights"]["spatial"]
     place = replace(place, root=str(root / "paper"))
     settings = replace(settings, preset="paper", eta=eta, lam=lam)
-    measured("couple, paper", partial(couple, place, settings, prepared, aligned))
+    measured("couple, paper", lambda: begin_coupling(place, settings, prepared, aligned).run(place))
 
 
 if __name__ == "__main__":

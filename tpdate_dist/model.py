@@ -20,7 +20,6 @@ from tpdate_dist.interface.messages import methods_in_python, showing_notes
 from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Settings, Time
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.pipeline.save import save
 from tpdate_dist.prediction import lineage
 from tpdate_dist.prediction.alignment import align_points, alignment_table
 from tpdate_dist.prediction.moment import locate, measured_index
@@ -31,6 +30,7 @@ from tpdate_dist.prediction.volume import volume_sections
 from tpdate_dist.report import summary
 from tpdate_dist.runs.align import read_maps
 from tpdate_dist.runs.run import Run
+from tpdate_dist.runs.save import save
 from tpdate_dist.store import storage
 
 if TYPE_CHECKING:

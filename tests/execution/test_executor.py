@@ -34,7 +34,7 @@ def test_a_unit_gets_the_results_of_those_before_it(engine):
     two, three = unit(lambda: 2), unit(lambda: 3, kind="driver")
     power = unit(pow, two, three)
     assert list(engine.run([unit(divmod, power, three), two, power])) == [(2, 2), 2, 8]
-    assert len(engine.ran) == 4
+    assert len(engine.ran["test"]) == 4
 
 
 def test_a_later_stage_does_not_wait_for_the_whole_of_an_earlier_one(engine, tmp_path):
@@ -157,7 +157,7 @@ def test_on_a_busy_cluster_a_wide_unit_takes_what_is_free(hold, kind):
     engine = Engine("ray", 4)
     assert engine.room().cpus == 3
     assert list(engine.run([unit(lambda: slot().width, width=4, kind=kind)])) == [3]
-    assert engine.ran[0].width == 3
+    assert engine.ran["test"][0].width == 3
 
 
 def test_with_no_free_cpu_the_job_says_what_it_awaits_and_then_goes_on(hold, caplog, monkeypatch):

@@ -16,7 +16,7 @@ from tpdate_dist.execution.engine import Engine
 from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians import Fusion
-from tpdate_dist.pipeline.couple import couple
+from tpdate_dist.pipeline.couple import begin_coupling
 from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.runs.run import Run
@@ -201,7 +201,10 @@ def test_growth_by_an_earlier_estimate_is_not_reused(tmp_path):
     run = Run.load(str(shutil.copytree(stored, tmp_path / "run")))
     place = Workplace(run.root, lambda: Engine("local", 1))
     assert run.settings.growth
-    assert couple(place, run.settings, run.prepared, run.aligned).folder != run.coupled.folder
+    assert (
+        begin_coupling(place, run.settings, run.prepared, run.aligned).stage.folder
+        != run.coupled.folder
+    )
 
 
 @pytest.mark.filterwarnings("ignore::tpdate_dist.TpdateWarning")

@@ -14,7 +14,7 @@ from tpdate_dist.inputs.open import open_inputs
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians import Fusion
 from tpdate_dist.pipeline.aligning import align
-from tpdate_dist.pipeline.couple import couple
+from tpdate_dist.pipeline.couple import begin_coupling
 from tpdate_dist.pipeline.prepare import prepare
 from tpdate_dist.pipeline.train import couple_and_train
 from tpdate_dist.pipeline.workplace import Workplace
@@ -79,15 +79,18 @@ def test_an_interrupted_coupling_keeps_its_finished_pairs(tissue, tmp_path):
     prepared = prepare(place, settings, open_inputs(tissue, settings))
     aligned = align(place, settings, prepared)
 
+    def couple(place):
+        return begin_coupling(place, settings, prepared, aligned).run(place)
+
     def interrupt(update):
         if list(tmp_path.glob("couple-*/0/plan/convergence.json")):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        couple(Workplace(place.root, place.engine, interrupt), settings, prepared, aligned)
+        couple(Workplace(place.root, place.engine, interrupt))
     assert not list(tmp_path.glob("couple-*/stage.json"))
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("couple-*/0/**/*")}
-    coupled = couple(Workplace(place.root, lambda: Engine("local", 2)), settings, prepared, aligned)
+    coupled = couple(Workplace(place.root, lambda: Engine("local", 2)))
     assert len(coupled.summary["solves"]) == 2
     assert {path: path.stat().st_mtime_ns for path in written} == written
     assert not storage.exists(coupled.path("scratch"))

@@ -226,10 +226,11 @@ def test_a_damaged_run_is_not_saved(run, tmp_path):
         tpd.load(run).save(tmp_path / "copy")
 
 
+@pytest.mark.parametrize("dtype", ["f8", ">f4", "u2", "i1", "bool"])
 @pytest.mark.parametrize("compress", [False, True])
-def test_zarr_itself_reads_an_array_of_several_chunks(tmp_path, monkeypatch, compress):
-    monkeypatch.setattr(storage, "_CHUNK_BYTES", 64)
-    values = np.arange(33.0).reshape(11, 3) * (np.arange(11) > 3)[:, None]
+def test_zarr_itself_reads_an_array_of_several_chunks(tmp_path, monkeypatch, compress, dtype):
+    monkeypatch.setattr(storage, "_CHUNK_BYTES", 9 * np.dtype(dtype).itemsize)
+    values = (np.arange(33).reshape(3, 11).T * (np.arange(11) > 3)[:, None]).astype(dtype)
     storage.write_array(str(tmp_path), values, compress=compress)
     np.testing.assert_array_equal(zarr.open_array(tmp_path, mode="r")[...], values)
     for rows in (slice(None), slice(3, 8), slice(-1, None), slice(4, 4)):

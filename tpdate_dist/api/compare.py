@@ -90,5 +90,5 @@ def compare(
 
 def _names(option: str, given: Any, known: Sequence[str]) -> tuple[str, ...]:
     if not (names := kinds.checked(option, kinds.choices(*known), given)):
-        raise InputError(f"--{option} is empty. Give one or more of {', '.join(known)}.")
+        raise InputError(f"{Option(option)} is empty. Give one or more of {', '.join(known)}.")
     return names

@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 import weakref
+from contextlib import ExitStack
 from typing import Any, Unpack
 
 from tpdate_dist.api.keywords import FitOptions, with_settings
@@ -12,7 +13,6 @@ from tpdate_dist.interface.settings import Settings
 from tpdate_dist.model import Model
 from tpdate_dist.pipeline import fit as pipeline
 from tpdate_dist.runs.run import Run
-from tpdate_dist.store import storage
 
 
 @with_settings()
@@ -43,15 +43,13 @@ def fit(
     >>> day_7 = model.predict(7, counts=True)
     """
     settings = Settings.from_options(options)
-    root = tempfile.mkdtemp(prefix="tpdate-") if out is None else storage.absolute(out)
-    try:
+    if out is not None:
+        return Model(pipeline.fit(data, out, settings), settings.tracking_uri)
+    with ExitStack() as stack:
+        root = tempfile.mkdtemp(prefix="tpdate-")
+        stack.callback(shutil.rmtree, root, ignore_errors=True)
         model = Model(pipeline.fit(data, root, settings), settings.tracking_uri)
-    except BaseException:
-        if out is None:
-            shutil.rmtree(root, ignore_errors=True)
-        raise
-    if out is None:
-        weakref.finalize(model, shutil.rmtree, root, ignore_errors=True)
+        weakref.finalize(model, stack.pop_all().close)
     return model
 
 

@@ -117,15 +117,8 @@ def sweep(
     >>> found = tpd.sweep(adata, out="sweep", time_key="day", eta=[10, 100], lam=[0, 100])
     >>> found.table
     """
-    own: dict[str, Any] = {
-        "eta": eta,
-        "lam": lam,
-        "search": search,
-        "trials": trials,
-        "repeats": repeats,
-        "objective": objective,
-        "min_variance": min_variance,
-    }
+    own: dict[str, Any] = {"eta": eta, "lam": lam, "search": search, "trials": trials}
+    own |= {"repeats": repeats, "objective": objective, "min_variance": min_variance}
     root = storage.absolute(out)
     found = pipeline.sweep(data, root, Settings.from_options(options), SweepOptions(**own))
     best = found.table.iloc[0]

@@ -139,11 +139,7 @@ def _keep(
 
 def _log(run: Run, uri: str | None, scores: list[Record], picture: bytes) -> None:
     with open_tracker(uri, run.root) as tracker:
-        tracked = records.start(tracker, run.settings, run.aligned, run.id)
-        # These two matter when the store was out of reach during the fit.
-        records.log_coupling(tracked, run.coupled)
-        records.log_training(tracked, run)
-        records.log_scores(tracked, run, scores, picture)
+        records.log_scores(tracker, run, scores, picture)
 
 
 def _remembered_uri(run: Run) -> str | None:

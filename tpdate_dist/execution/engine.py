@@ -24,7 +24,8 @@ LARGE_SLICE = 50_000
 FEW_CORES = 4
 CPU_COUNT = machine.cores()
 DEFAULT_WORKERS = threads.DEFAULT
-MOST_WORKERS = 4 * max(os.cpu_count() or 1, 8)  # More are taken for a slip, or for a cluster's.
+# A larger number is refused: it is a typing error, or was meant for a cluster.
+MOST_WORKERS = 4 * max(os.cpu_count() or 1, 8)
 
 # A process has one connection to Ray, which lasts until the last of its users has left.
 _connection, _connecting, _users = ExitStack(), threading.Lock(), 0
@@ -32,11 +33,14 @@ _connection, _connecting, _users = ExitStack(), threading.Lock(), 0
 
 @dataclass(frozen=True)
 class Engine:
-    """Holds no connection, so it can be sent to a Tune trial or be built in one.
+    """Runs units. It holds no connection, so it can be sent to a Tune trial or be built in one.
 
-    `name` is "local" or "ray". `workers` is the most CPUs that the job takes at once. Unless it is
-    `explicit`, the user's choice, it follows a cluster as that grows. `check_nodes` is set by
-    `sharing`, and `ran` gathers what `run` has run.
+    name: "local" or "ray".
+    workers: the most CPUs that the job takes at once.
+    embedded: the Ray is one that this process started for itself.
+    explicit: the user chose `workers`. Otherwise the job follows a cluster as that grows.
+    check_nodes: raises if a node does not see the job's files. `sharing` sets it.
+    ran: the units that have run, under their stages' names.
     """
 
     name: str
@@ -44,7 +48,12 @@ class Engine:
     embedded: bool = False
     explicit: bool = False
     check_nodes: Callable[[], None] = field(default=lambda: None, compare=False)
-    ran: list[Ran] = field(default_factory=list, compare=False)
+    ran: dict[str, list[Ran]] = field(default_factory=dict, compare=False)
+
+    @property
+    def _most_cpus(self) -> int | None:
+        """None if the job takes all that a cluster has, also as that grows."""
+        return self.workers if self.explicit or self.embedded else None
 
     def run(self, units: Sequence[Unit], progress: Progress = ignore) -> Iterator[Any]:
         """Run the `units` and all that they come after. Their results come in order."""
@@ -52,20 +61,28 @@ class Engine:
         if self.name == "ray":
             from tpdate_dist.execution.runtime.tasks import Tasks
 
-            limit = self.workers if self.explicit or self.embedded else None
-            workers = Tasks(limit, self.check_nodes)
+            workers = Tasks(self._most_cpus, self.check_nodes)
         else:
             workers = Threads(self.workers, machine.free_memory())
-        with self.checking_nodes():
-            yield from execute(units, workers, progress, self.ran.append)
+        # A node that joins meanwhile may fail, or write to a disk of its own.
+        self.check_nodes()
+        try:
+            yield from execute(units, workers, progress, self._record)
+        except Exception:
+            self.check_nodes()
+            raise
+        self.check_nodes()
+
+    def _record(self, ran: Ran) -> None:
+        self.ran.setdefault(ran.unit.stage, []).append(ran)
 
     def room(self) -> Room:
-        """What is free for this job now, for the planner. Without a free CPU, one is awaited."""
+        """The CPUs and the memory that are free for this job now, for the planner."""
         if self.name == "local":
             return Room(self.workers, machine.free_memory())
         from tpdate_dist.execution.runtime import capacity
 
-        return capacity.room(self.workers if self.explicit or self.embedded else None)
+        return capacity.room(self._most_cpus)
 
     def sharing(self, reads: Sequence[str], writes: Sequence[str]) -> "Engine":
         """This engine, for work in which every node `reads` some URLs and `writes` to some folders.
@@ -80,17 +97,6 @@ class Engine:
         check()
         return replace(self, check_nodes=check)
 
-    @contextmanager
-    def checking_nodes(self) -> Iterator[None]:
-        """A node may join during the block, and then fail, or write to a disk of its own."""
-        self.check_nodes()
-        try:
-            yield
-        except Exception:
-            self.check_nodes()
-            raise
-        self.check_nodes()
-
 
 def cluster_address(settings: Settings) -> str | None:
     """The cluster that the settings or RAY_ADDRESS name, if any."""
@@ -103,7 +109,8 @@ def choose_engine(settings: Settings, cells: int) -> str:
     if settings.engine != "auto":
         return settings.engine
     large = cells > LARGE_SLICE and CPU_COUNT > FEW_CORES
-    # Starting Ray costs more than further workers gain, but the caller's own may be a cluster.
+    # Several workers alone are no reason to start Ray. But a Ray that the caller has started
+    # costs nothing more, and may be a cluster.
     asked = (settings.workers or 1) > 1 and _ray_is_running()
     return "ray" if cluster_address(settings) or large or asked else "local"
 
@@ -194,7 +201,7 @@ def _users_code(settings: Settings) -> list[object]:
 
 
 def workers_here(asked: int | None) -> int:
-    """On this machine. More workers than cores would only get in one another's way."""
+    """The workers to use on this machine: no more than it has cores."""
     if asked is None:
         return DEFAULT_WORKERS
     if asked > MOST_WORKERS:

@@ -80,11 +80,12 @@ def execute(
 ) -> Iterator[Any]:
     """The result of each of the `wanted` units in turn. Other results are dropped once used.
 
-    What an earlier unit waits for goes first, so a pair's network does not queue behind other
-    pairs. After a failure or Ctrl-C the running units are ended, and none writes on afterwards.
+    Units start in depth-first order, so a pair's network does not queue behind the other pairs.
+    After a failure or Ctrl-C the running units are ended, and none writes anything afterwards.
     """
     units = _depth_first(wanted)
     ranks = {unit: rank for rank, unit in enumerate(units)}
+    last = set(wanted)
     readers = Counter([*wanted, *(earlier for unit in units for earlier in unit.after)])
     graph = TopologicalSorter({unit: unit.after for unit in units})
     graph.prepare()
@@ -111,13 +112,16 @@ def execute(
         start = time.perf_counter()
         with occupying(Slot(unit.width, update, check=check)):
             result = unit.call(*inputs)
-        # Such a unit is wide only if it steers workers, and has no result if it could not get them.
+        # A driver's unit has used CPUs only if it steered Ray Train's workers. Its result is None
+        # if those could not be had.
         width = unit.width if unit.width > 1 and result is not None else 0
         return result, Ran(unit, width, start, time.perf_counter())
 
     def finish(unit: Unit, result: Any, ran: Ran) -> None:
         results[unit] = result
-        record(ran)
+        # A last unit that only keeps records is no part of its stage's work.
+        if ran.width or unit not in last:
+            record(ran)
         graph.done(unit)
         tally.finish(unit)
 
@@ -212,7 +216,7 @@ class _Tally:
             self._advance(unit, 1)
             self._left[unit.stage] -= 1
             self._show(unit.stage)
-            # The stages that were behind this one come to the front, the finished ones too.
+            # Only the first unfinished stage is drawn. Once it ends, the next takes its place.
             while self._latest and not self._left[first := next(iter(self._latest))]:
                 del self._latest[first]
                 if self._latest:

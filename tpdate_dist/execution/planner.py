@@ -21,14 +21,17 @@ _PAPER_EFFORT = 10  # The paper's solver takes about so many times as long.
 # which the coarse levels mostly hide.
 _THREAD_SHARD_SECONDS, _ACTOR_SHARD_SECONDS, _ACTORS_START_SECONDS = 0.15, 0.31, 0.5
 _THREADS_BEFORE_ACTORS = 2
-_EDGE_BYTES = 70  # with its share of the kernel and of the plan
+_EDGE_BYTES = 70  # An edge, with its entries in the Gibbs kernel and in the plan.
 
 # A training step has a fixed part and one for each pair, and workers exchange their gradients.
 _STEP_SECONDS, _SAMPLE_SECONDS, _EXCHANGE_SECONDS = 0.5e-3, 11e-6, 0.8e-3
 TRAIN_START_SECONDS = 5.0  # Ray Train's controller and workers
-_PAIRS_A_THREAD = 2048  # With fewer of a batch, threads mostly wait for one another.
-_SHARED_SECTIONS = 4  # What an interval's sections share takes as long as so many of them.
-_MOST_THREADS = 4  # Of one section or one score. Their serial parts leave more idle.
+# A thread needs so many of a batch's pairs, or the threads mostly wait for one another.
+_PAIRS_A_THREAD = 2048
+# The work that an interval's sections have in common takes as long as so many sections.
+_SHARED_SECTIONS = 4
+# The threads of one section or one score on Ray. More would idle through its serial parts.
+_MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,12 @@ class Room:
         """Two shards on one node are threads of one worker, which saves starting three more."""
         return self.ray and shards > min(_THREADS_BEFORE_ACTORS, self.node_cpus or shards)
 
+    def holds(self, units: int, memory: float) -> int:
+        """How many of so many units, which need `memory` bytes each, fit into memory together."""
+        return max(int(min(units, self.memory / max(memory, 1))), 1)
+
     def threads(self, units: int, most: int) -> int:
-        """For each of so many units that run side by side."""
+        """The threads that each of so many units gets if they run side by side, up to `most`."""
         return max(min(self.cpus // max(units, 1), self.node_cpus or self.cpus, most), 1)
 
 
@@ -67,7 +74,7 @@ class Pair:
         return own + _THREAD_SHARD_SECONDS * (shards - 1)
 
     def memory(self, shards: int, room: Room) -> float:
-        """Of all its shards. Each holds every column's vector and its candidates for edges."""
+        """The bytes of all its shards. Each holds the later slice's vectors and its own edges."""
         states = 4 * self.columns * self.cells
         edges = min(0.75 * self.neighbours * self.cells, self.cells**2 / 4) * _EDGE_BYTES
         shard = 1.5 * states + 8 * self.neighbours * self.cells
@@ -77,13 +84,12 @@ class Pair:
 
 
 def shards(pairs: Sequence[Pair], room: Room) -> list[int]:
-    """For each pair. The slowest is widened for as long as that ends the stage sooner."""
+    """The number of shards of each pair. The slowest gets more while that ends the stage sooner."""
     best = [1] * len(pairs)
     if not pairs:
         return best
     # Where memory holds only some of the pairs at once, those can have all the CPUs.
-    fitting = room.memory / max(pair.memory(1, room) for pair in pairs)
-    waves = math.ceil(len(pairs) / max(int(min(fitting, len(pairs))), 1))
+    waves = math.ceil(len(pairs) / room.holds(len(pairs), max(p.memory(1, room) for p in pairs)))
     while True:
         seconds = [pair.seconds(n, room) for pair, n in zip(pairs, best, strict=True)]
         widths, end = list(best), max(seconds)
@@ -118,7 +124,11 @@ def training(
     coupling_cpus: int = 0,
     coupling_seconds: float = 0,
 ) -> Training:
-    """With `scalable`, each worker has a whole batch of `options`, and they take fewer steps."""
+    """The quickest way to train so many `networks`, counting the time for workers to start.
+
+    With `scalable`, each worker draws a whole batch, and together they need fewer steps. Workers
+    can start while the pairs are coupled, which takes `coupling_cpus` for `coupling_seconds`.
+    """
     if not room.ray:
         return Training(room.threads(networks, options.batch_size // _PAIRS_A_THREAD), options)
     devices = min(room.gpus or room.cpus, room.cpus)
@@ -145,15 +155,15 @@ def trial_width(trials: int, largest: Pair, pairs: int, room: Room) -> int:
 
     A trial has use for a thread for each of its `pairs`, and for the shards of the `largest`.
     """
-    at_once = min(trials, max(int(min(room.memory / largest.memory(1, room), room.cpus)), 1))
+    at_once = room.holds(min(trials, room.cpus), largest.memory(1, room))
     return room.threads(at_once, pairs * shards([largest], Room(room.cpus))[0])
 
 
 def blocks(sections: Sequence[int], cpus: int) -> list[int]:
     """Into how many units to cut each interval's `sections`.
 
-    A unit first works out what the sections of its interval share, so there are as few as end
-    soonest.
+    Each unit repeats the work that its interval's sections have in common. So of the cuts that
+    would end soonest, this takes the one with the fewest units.
     """
 
     def cut(size: int) -> list[int]:
@@ -166,5 +176,5 @@ def blocks(sections: Sequence[int], cpus: int) -> list[int]:
 
 
 def threads(units: int, room: Room) -> int:
-    """For each of so many units that predict or score."""
+    """The threads of each of so many units that predict or score."""
     return room.threads(units, _MOST_THREADS if room.ray else room.cpus)

@@ -268,11 +268,6 @@ class Settings:
         """Whether the planner may trade steps for a larger batch, as neither is given."""
         return self.steps is None and self.batch_size is None and self.preset != "paper"
 
-    def with_steps(self, one_network: bool = False) -> Self:
-        """With the default steps and batch written out. `one_network` takes the paper's steps."""
-        steps = (self.steps or PAPER_STEPS) if one_network else self.training_steps
-        return replace(self, steps=steps, batch_size=self.batch_size or BATCH_SIZE)
-
     def without_code(self) -> Self:
         """With only the names of a user's code, for a worker that has no need to import it."""
         named = self.to_json()

@@ -28,10 +28,11 @@ _GROWTH_ESTIMATE = 2
 
 @dataclass(frozen=True)
 class Coupling:
-    """The stage, and while that is unfinished the work that it lacks.
+    """The stage of the plans, and the work that it still lacks.
 
-    `pairs` has a unit for each pair without a plan, and `finished` gives the finished stage. They
-    are expected to take `seconds` on what is free of the `room`.
+    pairs: a unit for each pair that has no plan yet.
+    finished: the unit that comes after them and gives the finished stage, unless it is that now.
+    room, seconds: what was free when the pairs were planned, and how soon the first should end.
     """
 
     stage: Stage
@@ -41,18 +42,15 @@ class Coupling:
     room: planner.Room | None = None
     seconds: float = 0
 
-
-def couple(place: Workplace, settings: Settings, prepared: Stage, aligned: Stage) -> Stage:
-    """The plans alone. `train.couple_and_train` overlaps them with the networks."""
-    coupling = begin_coupling(place, settings, prepared, aligned)
-    stage = place.run(coupling.finished)[0] if coupling.finished else coupling.stage
-    warn_of_solves(prepared, stage)
-    return stage
+    def run(self, place: Workplace) -> Stage:
+        """Finish the plans alone. `train.learn` overlaps them with the networks instead."""
+        return place.run(self.finished)[0] if self.finished else self.stage
 
 
 def begin_coupling(
     place: Workplace, settings: Settings, prepared: Stage, aligned: Stage
 ) -> Coupling:
+    """Find the stage that these settings name, and plan a unit for each pair that it lacks."""
     # The paper takes the default η from the whole variance.
     from_signal = settings.eta is None and settings.preset != "paper" and place.recipe.from_signal
     slices = read_slices(prepared)
@@ -70,34 +68,7 @@ def begin_coupling(
     place.progress(Update("couple", 0, 1))
     room = place.engine().room()
     weights = lagrangian.resolve_weights(place, settings, slices, aligned, from_signal=from_signal)
-    return _planned(place, settings, slices, aligned, weights, stage, room, bent)
 
-
-def warn_of_solves(prepared: Stage, coupled: Stage) -> None:
-    pairs = pairwise(read_slices(prepared).fitted)
-    for (earlier, later), solve in zip(pairs, read_solves(coupled), strict=True):
-        if not solve.converged:
-            warn(
-                f"The plan from {earlier.label} to {later.label} has not converged "
-                f"({solve.reason}). {solve.advice}"
-            )
-
-
-def pair_size(settings: Settings, cells: int, columns: int) -> planner.Pair:
-    options = _solver_options(settings)
-    return planner.Pair(cells, columns, options.k, options.paper)
-
-
-def _planned(
-    place: Workplace,
-    settings: Settings,
-    slices: Slices,
-    aligned: Stage,
-    weights: lagrangian.Weights,
-    stage: Stage,
-    room: planner.Room,
-    bent: bool,
-) -> Coupling:
     ends, choice = list(pairwise(slices.fitted)), lagrangian.build(settings, weights, slices)
     solves = {
         pair: storage.read_json(url)
@@ -143,6 +114,21 @@ def _planned(
     return Coupling(stage, weights, units, finished, room, seconds)
 
 
+def warn_of_solves(prepared: Stage, coupled: Stage) -> None:
+    pairs = pairwise(read_slices(prepared).fitted)
+    for (earlier, later), solve in zip(pairs, read_solves(coupled), strict=True):
+        if not solve.converged:
+            warn(
+                f"The plan from {earlier.label} to {later.label} has not converged "
+                f"({solve.reason}). {solve.advice}"
+            )
+
+
+def pair_size(settings: Settings, cells: int, columns: int) -> planner.Pair:
+    options = _solver_options(settings)
+    return planner.Pair(cells, columns, options.k, options.paper)
+
+
 def _solve(
     settings: Settings,
     weights: lagrangian.Weights,
@@ -172,7 +158,7 @@ def _solver_options(settings: Settings) -> SolverOptions:
         tolerance=settings.tolerance,
         neighbours=settings.neighbours,
         rounds=settings.rounds,
-        # The paper's edges are neighbours in expression, which is not what a baseline minimises.
+        # The paper's solver seeks edges by expression alone, which would handicap a baseline.
         paper=settings.preset == "paper" and settings.method in QOT_METHODS,
         seed=settings.seed,
     )

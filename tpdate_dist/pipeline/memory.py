@@ -23,10 +23,12 @@ from tpdate_dist.pipeline.couple import pair_size
 from tpdate_dist.pipeline.train import network_memory, train_options
 from tpdate_dist.runs.align import method_of
 
-# Processes with their libraries loaded: the driver with MLflow's recorder, Ray's own, a worker with
-# what it keeps between units, and a shard's actor. Threads add only their libraries to the driver.
-_DRIVER_BYTES, _RAY_BYTES, _WORKER_BYTES, _ACTOR_BYTES = 0.55e9, 0.35e9, 0.7e9, 0.25e9
-_THREADS_BYTES = 0.2e9
+# What each kind of process holds when it has loaded its libraries, and has no work.
+_DRIVER_BYTES = 0.55e9  # With MLflow's recorder.
+_RAY_BYTES = 0.35e9  # Ray's own processes together.
+_WORKER_BYTES = 0.7e9  # With what it keeps between units.
+_ACTOR_BYTES = 0.25e9  # A shard's.
+_THREADS_BYTES = 0.2e9  # The further libraries of a driver that computes by itself.
 _INPUT_BYTES_A_CELL = 200  # The driver holds every cell's name, position and row of obs.
 
 
@@ -70,8 +72,8 @@ def forecast(inputs: Inputs, settings: Settings, room: planner.Room) -> Forecast
     columns = inputs.n_features + inputs.n_spatial + extra
 
     def planned(stage: str, units: int, width: int, memory: float) -> Planned:
-        at_once = min(units, room.cpus // width, room.memory / max(memory, 1))
-        return Planned(stage, units, width, max(int(at_once), 1), memory)
+        at_once = room.holds(min(units, room.cpus // width), memory)
+        return Planned(stage, units, width, at_once, memory)
 
     genes = inputs.recipe.genes
     chunks = [chunk for s in inputs.slices for chunk in s.chunks(genes, settings.chunk_cells)]

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from tpdate_dist.execution import planner
@@ -18,6 +19,7 @@ from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.couple import Coupling, begin_coupling, warn_of_solves
 from tpdate_dist.pipeline.folding import fold_warning
+from tpdate_dist.pipeline.products import detached
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.runs.align import states_url
 from tpdate_dist.runs.run import Run
@@ -42,14 +44,13 @@ def couple_and_train(
     coupling = begin_coupling(place, settings, prepared, aligned)
     options = {k: v for k, v in settings.of_stage("train").items() if k not in _FURTHER}
     key = fingerprint(coupling.stage.fingerprint, settings.method, options)
-    coupled, trained = coupling.stage, find_field(place, "train", key)
-    if not trained.finished:
+    if (trained := find_field(place, "train", key)).finished:
+        coupled = coupling.run(place)
+    else:
         coupled, trained = learn(place, settings, prepared, aligned, coupling, trained)
-    elif coupling.finished:
-        (coupled,) = place.run(coupling.finished)
     warn_of_solves(prepared, coupled)
     if (folds := trained.summary["folds"]) is None:
-        run = Run(settings.without_code(), prepared, aligned, coupled, trained)
+        run = Run(settings, prepared, aligned, coupled, trained)
         folds = place.run(*_looks_for_folds(run))
     for text in filter(None, folds):
         warn(text)
@@ -57,7 +58,11 @@ def couple_and_train(
 
 
 def find_field(place: Workplace, name: str, key: str) -> Stage:
-    """The stage of `key`, or else a finished one in which several workers took fewer steps."""
+    """The stage of a field with the fingerprint `key`.
+
+    An earlier fit may have trained it on several workers in fewer steps, which has a fingerprint of
+    its own. If the planner is free to do that, such a stage counts too.
+    """
     stage = Stage.find(place.root, name, key)
     widths = SHARED_STEPS if place.scalable and not stage.finished else ()
     return next((s for s in (_scaled(stage, width) for width in widths) if s.finished), stage)
@@ -70,7 +75,7 @@ def train_options(settings: Settings, one_network: bool = False, **more: Any) ->
 
 
 def network_memory(cells: int, columns: int) -> float:
-    """Of a network whose intervals have so many cells at both of their ends together."""
+    """The bytes for training one network, whose slices have so many `cells` in all."""
     return cells * (8 * columns + _PLAN_BYTES_A_CELL)
 
 
@@ -115,7 +120,7 @@ def learn(
         stage = _scaled(stage, plan.width)
     job = replace(job, options=plan.options, scratch=stage.path("scratch"))
 
-    cells = [a.cells + b.cells for a, b in zip(slices.fitted, slices.fitted[1:], strict=False)]
+    cells = [a.cells + b.cells for a, b in pairwise(slices.fitted)]
     most = max(sum(cells[k] for k in intervals) for intervals in job.networks)
     networks = network_units(
         stage.name,
@@ -129,22 +134,24 @@ def learn(
     )
     write = partial(_write, stage, arrays or {})
     written = Unit(stage.name, "writing the field", write, networks, weight=0)
-    # The plans' own record comes before the last network, and so outlives a failure of that.
-    plans = [coupling.finished] if coupling.finished else []
-    # Only the field is read, which does not need the plans' record.
-    run = Run(settings.without_code(), prepared, aligned, coupling.stage, stage)
+    # These read only the field, so the stages need not be finished yet.
+    run = Run(settings, prepared, aligned, coupling.stage, stage)
     looks = _looks_for_folds(run, written) if kind == "particle" else []
-    found = place.run(*networks[:-1], *plans, written, *looks)[len(networks) - 1 :]
-    coupled = found.pop(0) if plans else coupling.stage
-    summary = {"loss": found[0]} | ({"folds": list(filter(None, found[1:]))} if looks else {})
+    # The plans are marked as finished before the last network starts, in case that fails.
+    plans = [coupling.finished] if coupling.finished else []
+    units = [*networks[:-1], *plans, written, *looks]
+    found = dict(zip(units, place.run(*units), strict=True))
+    coupled = found[coupling.finished] if coupling.finished else coupling.stage
+    summary = {"loss": found[written], "folds": [found[look] for look in looks if found[look]]}
     recipe = {"steps": plan.options.steps, "batch_size": plan.options.batch_size}
     return coupled, place.finish(stage, summary, **recipe)
 
 
 def _looks_for_folds(run: Run, *after: Unit) -> list[Unit]:
     """Each gives a warning if its interval's flow folds or flattens the tissue."""
+    look = partial(_fold, detached(run))
     return [
-        Unit("train", "looking for folds", partial(_fold, run, pair), after, weight=0)
+        Unit("train", "looking for folds", partial(look, pair), after, weight=0)
         for pair in range(len(run.slices.fitted) - 1)
     ]
 
@@ -158,7 +165,7 @@ def _scaled(stage: Stage, workers: int) -> Stage:
 
 
 def _with_gpus(engine: Engine, room: planner.Room, device: str, networks: int) -> planner.Room:
-    """With the GPUs that Ray is to give the networks. `cuda` lets an autoscaler add some."""
+    """The `room` with the GPUs that the networks may use. For "cuda" an autoscaler adds some."""
     if engine.name == "local" or device == "cpu":
         return replace(room, gpus=0)
     from tpdate_dist.execution.runtime import capacity

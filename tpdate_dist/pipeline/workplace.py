@@ -1,6 +1,5 @@
 """What every stage is given: where to write, what to compute on, and whom to tell."""
 
-import errno
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,7 +13,7 @@ from tpdate_dist.execution.engine import Engine, choose_engine, in_ray_worker, o
 from tpdate_dist.execution.executor import Ran
 from tpdate_dist.execution.runtime.gauges import publishing
 from tpdate_dist.interface.bars import progress_bars
-from tpdate_dist.interface.errors import Command, InputError, Option, TpdateError
+from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.progress import Progress, ignore, whole_stage
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.store import storage
@@ -22,17 +21,15 @@ from tpdate_dist.store.run_folder import RAN, Stage
 from tpdate_dist.store.upgrade import TODAY, Recipe
 from tpdate_dist.units import Unit
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-READ_ONLY = (errno.EACCES, errno.EPERM, errno.EROFS)
-
 
 @dataclass(frozen=True)
 class Workplace:
-    """`engine` is called only by a stage that has work to do, so it may start one on demand.
+    """The folder `root`, and the means to add stages to it.
 
-    All fits of one folder follow its `recipe`.
-    With `scalable`, the user has left the steps and the batch to the planner. `trial` names a
-    sweep's trial in the gauges.
+    engine: gives the engine. Only a stage with work to do calls it, so it may start Ray on demand.
+    recipe: what all fits of the folder follow.
+    scalable: the user has left the steps and the batch to the planner.
+    trial: the name of a sweep's trial, for the gauges.
     """
 
     root: str
@@ -49,13 +46,10 @@ class Workplace:
 
     def finish(self, stage: Stage, summary: Mapping[str, Any], **more: int) -> Stage:
         """Mark `stage` as whole, with a record of the units that have run under its name."""
-        engine = self.engine()
-        ran = [own for own in list(engine.ran) if own.unit.stage == stage.name]
-        for own in ran:
-            engine.ran.remove(own)
-        now = time.perf_counter()
+        engine, now = self.engine(), time.perf_counter()
+        ran = engine.ran.pop(stage.name, [])
         storage.write_json(stage.path(RAN), {"engine": engine.name} | _described(ran) | more)
-        # Workers that start early only wait at first.
+        # Ray Train's workers may start early and wait for their plan, which is not counted.
         starts = [own.start for own in ran if own.unit.kind != "driver" or not own.width]
         return stage.finish(now - min(starts, default=now), summary)
 
@@ -76,11 +70,11 @@ def open_workplace(
     writes: Sequence[str] = (),
     anywhere: bool = False,
 ) -> Iterator[Workplace]:
-    """With progress bars, and an engine for slices of `cells` that starts only if there is work.
+    """A workplace with progress bars, whose engine suits slices of so many `cells`.
 
     Every node must see what the work `reads` and the folders that it `writes`. Work that can be
-    done `anywhere` stays here if a cluster that only RAY_ADDRESS names cannot do it, or if this is
-    itself a worker of that cluster.
+    done `anywhere` needs no cluster unless the user asks for one. If only RAY_ADDRESS names one,
+    the work stays here when that cluster cannot do it, or when this process is its worker.
     """
     asked = not anywhere or settings.address or settings.engine != "auto" or settings.workers
     if not asked and in_ray_worker():
@@ -114,36 +108,3 @@ def _described(ran: Sequence[Ran]) -> dict[str, int]:
         "cpus": max(accumulate(change for _, change in sorted(changes)), default=0),
         "nodes": len({node for own in computed for node in own.nodes}) or 1,
     }
-
-
-@contextmanager
-def explaining_write_errors(root: str) -> Iterator[None]:
-    """Give a full disk or an unwritable `root` a plain message, also when a worker met it."""
-    try:
-        yield
-    except Exception as error:
-        for cause in _os_errors(error):
-            if cause.errno in _NO_ROOM:
-                raise TpdateError(
-                    f"The disk or quota is full while writing {root} ({cause.strerror}). Earlier "
-                    f"results are intact. Free some space and run the same {Command()} to carry "
-                    "on."
-                ) from error
-            unusable = cause.errno in (*READ_ONLY, errno.ENOTDIR)
-            if unusable and cause.filename and _overlap(str(cause.filename), root):
-                raise InputError(
-                    f"{root} cannot be written ({cause.strerror}). Give another {Option('out')}."
-                ) from error
-        raise
-
-
-def _overlap(path: str, root: str) -> bool:
-    return path.startswith(root) or root.startswith(path)
-
-
-def _os_errors(error: BaseException | None) -> Iterator[OSError]:
-    while isinstance(error, BaseException):
-        if isinstance(error, OSError):
-            yield error
-        # Ray keeps a worker's exception in `cause`.
-        error = getattr(error, "cause", None) or error.__cause__

@@ -22,7 +22,7 @@ from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.progress import Update
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.products import detached, make, section_memory
-from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
+from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.prediction.cache import Cache
 from tpdate_dist.prediction.pool import along_flow, pool_of
 from tpdate_dist.prediction.predict import Contents, checked_moments, predict, streamed
@@ -32,6 +32,7 @@ from tpdate_dist.store import export, lock, storage
 from tpdate_dist.store.assembly import Assembly
 from tpdate_dist.store.pieces import Piece, whole_pieces
 from tpdate_dist.store.run_folder import fingerprint
+from tpdate_dist.store.write_errors import explaining_write_errors
 from tpdate_dist.units import Unit, slot
 
 # Copying a section into its place takes about this share of the time that computing it does, and

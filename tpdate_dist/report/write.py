@@ -16,7 +16,7 @@ from tpdate_dist.interface.errors import Command, InputError, Option
 from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.products import make, section_memory
-from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
+from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.report.document import Views, document, interval_views, open_viewer, shown_pairs
 from tpdate_dist.report.numbers import sweep_entries
 from tpdate_dist.report.page import page
@@ -24,6 +24,7 @@ from tpdate_dist.report.views import Viewer
 from tpdate_dist.runs.run import Run
 from tpdate_dist.store import storage
 from tpdate_dist.store.manifest import COMPARISON, SWEEP
+from tpdate_dist.store.write_errors import explaining_write_errors
 from tpdate_dist.tuning.folder import BEST
 from tpdate_dist.units import Unit
 

@@ -4,7 +4,10 @@ Whoever writes an array or a file of a stage gives it a checksum, and whoever re
 What is missing, truncated or altered raises `Damaged`.
 
 A name is never a pattern. fsspec's `rm`, `cat`, `get`, `put` and `copy` expand `[]`, `*` and `?`.
-So use the methods for one file. zarr only encodes and decodes here, and touches no file.
+So use the methods for one file.
+
+Arrays are in zarr's format, but are encoded here. zarr itself would spend 4 ms on each, however
+small, and on one thread for the whole process.
 """
 
 import json
@@ -18,10 +21,9 @@ from pathlib import Path
 from typing import Any
 
 import fsspec
+import numcodecs
 import numpy as np
-import zarr
 from numpy.typing import NDArray
-from zarr.buffer import cpu
 
 from tpdate_dist.store import checksums, upgrade
 from tpdate_dist.store.checksums import BESIDE, LISTING, RECORD, checksum, damaged
@@ -29,6 +31,8 @@ from tpdate_dist.store.checksums import BESIDE, LISTING, RECORD, checksum, damag
 _CHUNK_BYTES = 8 << 20
 _AT_ONCE = 10  # The connections that an S3 client keeps.
 _METADATA = "zarr.json"
+_BLOSC = numcodecs.Blosc("lz4", clevel=5, shuffle=numcodecs.Blosc.BITSHUFFLE)
+numcodecs.blosc.use_threads = False  # As zarr sets it. Blosc's own threads would ignore `workers`.
 
 
 def is_remote(url: str) -> bool:
@@ -233,26 +237,38 @@ def write_array(
     """
     row_bytes = values.itemsize * int(np.prod(values.shape[1:]))
     rows = max(min(len(values), (chunk_bytes or _CHUNK_BYTES) // max(row_bytes, 1)), 1)
-    encoded: dict[str, Any] = {}
-    array = zarr.create_array(
-        zarr.storage.MemoryStore(encoded),
-        shape=values.shape,
-        dtype=values.dtype,
-        chunks=(rows, *(max(size, 1) for size in values.shape[1:])),
-        compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="bitshuffle") if compress else None,
-        config={"write_empty_chunks": True},
-        zarr_format=3,
-    )
+    chunk = (rows, *(max(size, 1) for size in values.shape[1:]))
 
     def write(start: int) -> str:
-        array[start : start + rows] = values[start : start + rows]
-        key = _chunk_key(start // rows, values.ndim)
-        _put(join(url, key), content := encoded.pop(key).to_bytes())
+        block = np.zeros(chunk, values.dtype.newbyteorder("<"))  # zarr pads the last chunk.
+        block[: len(values) - start] = values[start : start + rows]
+        content = _BLOSC.encode(block) if compress else block.tobytes()
+        _put(join(url, _chunk_key(start // rows, values.ndim)), content)
         return checksum(content)
 
     remove(url)
     sums = _for_each(url, write, range(0, len(values) if values.size else 0, rows))
-    _write_metadata(url, json.loads(encoded[_METADATA].to_bytes()), chunks=sums)
+    _write_metadata(url, _array_metadata(values.shape, values.dtype, chunk, compress), chunks=sums)
+
+
+def _array_metadata(
+    shape: tuple[int, ...], dtype: np.dtype, chunk: tuple[int, ...], compress: bool
+) -> dict[str, Any]:
+    """The zarr.json of an array, by version 3 of zarr's specification."""
+    codecs: list[Any] = [{"name": "bytes", "configuration": {"endian": "little"}}]
+    if compress:
+        blosc = {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle", "blocksize": 0}
+        codecs.append({"name": "blosc", "configuration": blosc | {"typesize": dtype.itemsize}})
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "data_type": dtype.name,
+        "fill_value": dtype.type(0).item(),
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "codecs": codecs,
+    }
 
 
 class StoredArray:
@@ -261,47 +277,45 @@ class StoredArray:
     def __init__(self, url: str) -> None:
         self._url, node = url, read_metadata(url)
         self._sums = node["attributes"].get("chunks")
-        self._metadata = cpu.Buffer.from_bytes(json.dumps(node).encode())
         try:
-            array = self._opened({})
-        except (KeyError, TypeError, ValueError):
+            self.shape: tuple[int, ...] = tuple(node["shape"])
+            self.dtype: np.dtype = np.dtype(node["data_type"]).newbyteorder("<")
+            self._rows: int = node["chunk_grid"]["configuration"]["chunk_shape"][0]
+            codecs = tuple(codec["name"] for codec in node["codecs"])
+            self._compressed = {("bytes",): False, ("bytes", "blosc"): True}[codecs]
+        except (LookupError, TypeError):
             raise damaged(join(url, _METADATA)) from None
-        self.shape: tuple[int, ...] = array.shape
-        self.dtype: np.dtype = array.dtype
-        self._rows: int = array.chunks[0]
 
     def __getitem__(self, rows: slice) -> NDArray[Any]:
         start, stop, step = rows.indices(self.shape[0])
         if step != 1:
             raise IndexError("A stored array is read by a run of rows.")
-        found = np.empty((max(stop - start, 0), *self.shape[1:]), self.dtype)
+        found = np.empty((max(stop - start, 0), *self.shape[1:]), self.dtype.name)
 
         def read(chunk: int) -> None:
-            first, end = max(chunk * self._rows, start), min((chunk + 1) * self._rows, stop)
-            found[first - start : end - start] = self._decoded(chunk, first, end)
+            top = chunk * self._rows
+            first, end = max(top, start), min(top + self._rows, stop)
+            found[first - start : end - start] = self._chunk(chunk)[first - top : end - top]
 
         if found.size:
             _for_each(self._url, read, range(start // self._rows, (stop - 1) // self._rows + 1))
         return found
 
-    def _opened(self, chunks: dict[str, Any]) -> zarr.Array:
-        store = zarr.storage.MemoryStore({_METADATA: self._metadata, **chunks}, read_only=True)
-        return zarr.open_array(store, mode="r", zarr_format=3)
-
-    def _decoded(self, chunk: int, first: int, end: int) -> Any:
-        url = join(self._url, key := _chunk_key(chunk, len(self.shape)))
+    def _chunk(self, chunk: int) -> NDArray[Any]:
+        url = join(self._url, _chunk_key(chunk, len(self.shape)))
+        shape = (self._rows, *self.shape[1:])
         if (content := _get(url)) is None:
             if self._sums is None and upgrade.may_be_zeros(self._url, _document):
-                return 0
+                return np.zeros(shape, self.dtype)
             raise damaged(url, "is missing")
         if self._sums is not None and checksum(content) != self._sums[chunk]:
             raise damaged(url)
         # blosc takes its length from its header, and would read beyond a truncated chunk.
-        packed = b"blosc" in self._metadata.to_bytes()
-        if packed and int.from_bytes(content[12:16], "little") != len(content):
+        if self._compressed and int.from_bytes(content[12:16], "little") != len(content):
             raise damaged(url)
         try:
-            return self._opened({key: cpu.Buffer.from_bytes(content)})[first:end]
+            raw = _BLOSC.decode(content) if self._compressed else content
+            return np.frombuffer(raw, self.dtype).reshape(shape)
         except (RuntimeError, ValueError):
             raise damaged(url) from None
 

@@ -18,27 +18,25 @@ FOLDER_TAG = "tpdate.folder"
 _LOSS_POINTS = 200
 
 
-def start(
-    tracker: Tracker, settings: Settings, aligned: Stage, folder_id: str, parent: str | None = None
-) -> TrackedRun:
-    """Open the MLflow run of these settings in this folder: the same one each time.
-
-    Options that shape the result are parameters. The others may change on resuming, so are tags.
-    """
+def split(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
+    """MLflow's parameters, which shape the result, and its tags, which may change on resuming."""
     given = {name: value for name, value in settings.to_json().items() if value is not None}
-    shaping = {field.name for field in fields(settings) if field.metadata["stage"]}
+    params = {
+        f.name: given[f.name] for f in fields(settings) if f.metadata["stage"] and f.name in given
+    }
+    return params, {name: value for name, value in given.items() if name not in params}
+
+
+def start(tracker: Tracker, settings: Settings, aligned: Stage, folder_id: str) -> TrackedRun:
+    """Open the MLflow run of these settings in this folder: the same one each time."""
+    params, tags = split(settings)
     later = {name for stage in ("couple", "train", "predict") for name in settings.of_stage(stage)}
-    key = fingerprint(
-        folder_id, aligned.fingerprint, {name: given.get(name) for name in (*later, "modalities")}
-    )
-    return tracker.start(
-        key,
+    shaping = {name: params.get(name) for name in (*later, "modalities")}
+    key, name = (
+        fingerprint(folder_id, aligned.fingerprint, shaping),
         aligned.root.rpartition("/")[2],
-        params={name: value for name, value in given.items() if name in shaping},
-        tags={name: value for name, value in given.items() if name not in shaping}
-        | {FOLDER_TAG: folder_id},
-        parent=parent,
     )
+    return tracker.start(key, name, params=params, tags=tags | {FOLDER_TAG: folder_id})
 
 
 def log_coupling(tracked: TrackedRun, coupled: Stage) -> None:
@@ -64,15 +62,20 @@ def log_training(tracked: TrackedRun, run: Run) -> None:
         ran = stage.ran().items()
         metrics += [(f"ran/{stage.name}/{name}", n, 0) for name, n in ran if name != "engine"]
     tracked.log(run.trained.folder, metrics)
+    for stage in run.flows:
+        tracked.log(stage.folder, [(f"{stage.name}/loss", stage.summary["loss"], 0)])
 
 
 def log_scores(
-    tracked: TrackedRun, run: Run, scores: Sequence[Mapping[str, Any]], picture: bytes | None = None
+    tracker: Tracker, run: Run, scores: Sequence[Mapping[str, Any]], picture: bytes | None = None
 ) -> None:
     """The model's scores go under their own names, the baselines' under `method/name`.
 
-    The step counts the held-out slices.
+    The step counts the held-out slices. The fit is logged too, unless the store has it already.
     """
+    tracked = start(tracker, run.settings, run.aligned, run.id)
+    log_coupling(tracked, run.coupled)
+    log_training(tracked, run)
     times = sorted({record["time"] for record in scores})
     metrics: list[Metric] = []
     for record in scores:

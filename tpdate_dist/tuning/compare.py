@@ -7,7 +7,6 @@ seed share its alignment, and tpdate and qot-straight share their plans.
 import logging
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,25 +19,20 @@ from tpdate_dist.evaluation.score import (
     records_unit,
 )
 from tpdate_dist.evaluation.stage import scores_stage
-from tpdate_dist.execution.engine import keeping_ray
 from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import METHODS, QOT_METHODS, Settings
 from tpdate_dist.metrics.scores import MAX_CELLS
 from tpdate_dist.pipeline.aligning import align
-from tpdate_dist.pipeline.checks import check_inputs
-from tpdate_dist.pipeline.fit import fitting_place
+from tpdate_dist.pipeline.opening import open_folder
 from tpdate_dist.pipeline.prepare import keep_measured, prepare
 from tpdate_dist.pipeline.train import couple_and_train
-from tpdate_dist.pipeline.workplace import Workplace, explaining_write_errors
+from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.runs.run import Run
 from tpdate_dist.runs.stages import read_solves
-from tpdate_dist.store import lock
-from tpdate_dist.store.damage import mending
 from tpdate_dist.store.manifest import COMPARISON
 from tpdate_dist.store.run_folder import fingerprint
 from tpdate_dist.tracking import records
-from tpdate_dist.tracking.tracker import open_tracker
 
 logger = logging.getLogger("tpdate_dist")
 
@@ -64,43 +58,33 @@ class Comparison:
 def compare(data: Any, root: str, settings: Settings, design: Design) -> Comparison:
     """Fit and score whatever `root` lacks. The method and the seed of `settings` are replaced."""
     found = Comparison([], [])
-    with explaining_write_errors(root), keeping_ray(), ExitStack() as stack:
-        COMPARISON.check_destination(root)
-        inputs = check_inputs(data, settings)
-        _check_scorable(inputs)
-        check_lock = stack.enter_context(lock.writing(root))
-        folder_id, recipe = COMPARISON.update(root)["id"], COMPARISON.recipe(root)
-        stack.enter_context(mending(root))
-        if not recipe.measured:
+    with open_folder(COMPARISON, root, data, settings, _check_scorable) as folder:
+        settings, inputs, place = folder.settings, folder.inputs, folder.place
+        if not place.recipe.measured:
             possible = [name for name in design.metrics if name not in GENE_METRICS]
             design = replace(design, metrics=possible or design.metrics)
             logger.info(
                 "%s keeps no measured values. Compare in a new folder for discrepancy.", root
             )
-        settings = settings.with_steps(recipe.one_network)
-        tracker = stack.enter_context(open_tracker(settings.tracking_uri, root))
-        place = stack.enter_context(fitting_place(data, inputs, root, settings))
-        place = replace(place, recipe=recipe)
 
         prepared = prepare(place, settings, inputs)
-        archived = keep_measured(place, settings, inputs, prepared) if recipe.measured else None
+        archived = (
+            keep_measured(place, settings, inputs, prepared) if place.recipe.measured else None
+        )
         for seed in design.seeds:
             aligned = align(place, replace(settings, seed=seed), prepared)
             for method in design.methods:
-                check_lock()
+                folder.check_lock()
                 total = len(design.seeds) * len(design.methods)
                 logger.info("Fit %d of %d: %s, seed %d.", len(found.runs) + 1, total, method, seed)
                 custom = settings.lagrangian if method in QOT_METHODS else None
                 own = replace(settings, method=method, seed=seed, lagrangian=custom)
                 coupled, trained = couple_and_train(place, own, prepared, aligned)
-                run = Run(own, prepared, aligned, coupled, trained, folder_id, archived=archived)
+                run = Run(own, prepared, aligned, coupled, trained, folder.id, archived=archived)
                 baselines = design.baselines if method == design.methods[0] else ()
                 scores = _score(place, run, [method, *baselines], design.metrics)
 
-                tracked = records.start(tracker, own, aligned, folder_id)
-                records.log_coupling(tracked, coupled)
-                records.log_training(tracked, run)
-                records.log_scores(tracked, run, scores)
+                records.log_scores(folder.tracker, run, scores)
                 converged = all(solve.converged for solve in read_solves(coupled))
                 for record in scores:
                     note = {"converged": converged} if record["method"] == method else {}
@@ -120,13 +104,15 @@ def _score(place: Workplace, run: Run, names: list[str], metrics: Sequence[str])
         for name in missing:
             own = [record for record in scores if record["method"] == name]
             for record in own:
-                # It is against whichever method was scored with it. Here the seeds give the noise.
+                # A margin compares two guesses that were scored together, which stored ones may
+                # not have been. In a comparison the noise is measured over the seeds.
                 record.pop("discrepancy_margin", None)
             stages[name] = stages[name].finish(seconds, {"scores": own})
     return [record for stage in stages.values() for record in stage.summary["scores"]]
 
 
 def _depends_on(run: Run, name: str) -> Any:
+    """The last stage that shapes the scores of `name`, so that fits which share it share them."""
     if name not in BASELINES:
         return run.fingerprint
     if name == "straight-lines":
@@ -143,7 +129,7 @@ def _depends_on(run: Run, name: str) -> Any:
     return (run.aligned if seeded else run.prepared).fingerprint
 
 
-def _check_scorable(inputs: Inputs) -> None:
+def _check_scorable(settings: Settings, inputs: Inputs) -> None:
     if not any(piece.held_out for piece in inputs.slices):
         raise InputError(
             "No slice is held out, so there is nothing to compare on. Give three or more slices, "

@@ -81,7 +81,7 @@ class Fold:
         return Case.of(run, piece, truth, {run.settings.method: guess})
 
     def _expression(self, run: Run, case: Case) -> HeldOutExpression:
-        """It does not depend on η and λ, so a process keeps it for its later trials."""
+        """The true slice's side of the scores on genes, which a process keeps for later trials."""
         key = self.reference.fingerprint, case.held_out.time
         if key not in _expressions:
             if len(_expressions) >= _EXPRESSIONS_KEPT:
@@ -90,12 +90,11 @@ class Fold:
         return _expressions[key].with_run(run)
 
 
-def check_folds(data: Any, settings: Settings) -> list[tuple[Settings, Inputs]]:
-    """The slices of --hold-out together, or else each interior slice in turn.
+def check_folds(data: Any, settings: Settings, inputs: Inputs) -> list[tuple[Settings, Inputs]]:
+    """The settings and inputs of each fold: one for `hold_out`, or one for each interior slice.
 
     The refit on all slices is checked too, so that it is not refused after the trials.
     """
-    inputs = check_inputs(data, settings)
     slices = inputs.joined
     if len(slices) < 3:
         raise InputError(
@@ -108,7 +107,7 @@ def check_folds(data: Any, settings: Settings) -> list[tuple[Settings, Inputs]]:
         folds = [replace(settings, hold_out=(piece.time,)) for piece in slices[1:-1]]
         return [(fold, _check_again(data, fold)) for fold in folds]
     first, *_, last = fitted = [piece for piece in slices if not piece.held_out]
-    # Where samples of its time remain, every setting predicts a held-out sample alike.
+    # A held-out sample does not count if its time has a fitted one, which every setting would copy.
     between = {piece.time for piece in slices} - {piece.time for piece in fitted}
     if not any(first.time < time < last.time for time in between):
         raise InputError(
@@ -125,7 +124,7 @@ def make_fold(place: Workplace, settings: Settings, inputs: Inputs, metrics: lis
     archived = keep_measured(place, settings, inputs, prepared) if place.recipe.measured else None
     aligned = align(place, settings, prepared)
     key = fingerprint(aligned.fingerprint, metrics, settings.of_stage("align"), SCORING)
-    key = fingerprint(key, archived.fingerprint, settings.preset) if archived else key
+    key = fingerprint(key, archived and archived.fingerprint, settings.preset)
     stage = Stage.find(place.root, "reference", key)
     if not stage.finished:
         start = time.perf_counter()
@@ -162,7 +161,7 @@ def _with_companions(metrics: Sequence[str]) -> list[str]:
 
 
 def _check_again(data: Any, settings: Settings) -> Inputs:
-    """Without repeating the notes and warnings of the first reading."""
+    """Check the inputs for another fold, without repeating the first check's notes and warnings."""
 
     def hush(record: logging.LogRecord) -> bool:
         return False

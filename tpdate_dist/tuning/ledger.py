@@ -1,6 +1,5 @@
 """The driver's account of the trials. Its result files are all that a resumed sweep relies on."""
 
-import errno
 import os
 from collections.abc import Callable
 from dataclasses import asdict
@@ -8,11 +7,10 @@ from dataclasses import asdict
 from tpdate_dist.interface.errors import warn
 from tpdate_dist.interface.progress import Progress, Update
 from tpdate_dist.store import storage
+from tpdate_dist.store.write_errors import NO_ROOM
 from tpdate_dist.tuning.records import SweepRecords
 from tpdate_dist.tuning.search import Search
 from tpdate_dist.tuning.trial import Outcome, Report, Study, Trial
-
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Ledger:
@@ -60,7 +58,7 @@ class Ledger:
     def hear(self, trial: Trial, report: Report) -> bool:
         """Take a running trial's report, and say whether the trial should go on."""
         if "error" in report:
-            if report["errno"] in _NO_ROOM:
+            if report["errno"] in NO_ROOM:
                 raise OSError(report["errno"], os.strerror(report["errno"]))
             self.fail(trial, report["error"])
             return False

@@ -1,6 +1,5 @@
 """The options that a sweep has beside those of a fit."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 from tpdate_dist.interface import options as kinds
@@ -9,7 +8,7 @@ from tpdate_dist.interface.options import Kind, option
 from tpdate_dist.interface.settings import Settings
 
 PAPER_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
-# Times the data's own η: from plans that the features rule to plans that position rules.
+# Multiples of the data's own η. At the lowest the features decide, and at the highest position.
 AROUND_DEFAULT = (1 / 16, 1 / 4, 1, 4, 16)
 OBJECTIVES = ("discrepancy", "fused_w2", "spatial_w2", "expression_w2", "sc_emse")
 _DEFAULT_TRIALS = 25
@@ -18,10 +17,7 @@ _WITHOUT_LAM = ("ot-cfm", "fgw-cfm")
 
 def _values(one: Kind, wanted: str) -> Kind:
     def read(given: object) -> tuple[float, ...]:
-        items = (
-            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        )
-        if not items:
+        if not (items := kinds.as_list(given)):
             raise ValueError(given)
         return tuple(sorted({one.read(item) for item in items}))
 
@@ -79,7 +75,7 @@ class SweepOptions:
     def axes(self, settings: Settings, own: float | None = None) -> dict[str, tuple[float, ...]]:
         """The values of η and of λ: by default around the data's `own` η, or else the paper's.
 
-        Settings on which they have no effect are refused.
+        A method or a Lagrangian on which η or λ would have no effect is refused.
         """
         if settings.lagrangian is not None:
             raise InputError(

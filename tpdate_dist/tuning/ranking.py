@@ -24,8 +24,8 @@ _BESIDE = (*_ENDS, "coherence", "zeros", "true_zeros", "variance_kept")
 class Ranking:
     """`within_noise` is None where there is no runner-up, or the noise was not measured.
 
-    `notes` begin with the verdict and then the choice. `beside` has what goes with a discrepancy,
-    for "best" and for each baseline.
+    `notes` begin with the verdict and then the choice. `beside` has the figures that are shown
+    beside a discrepancy, such as its interval, for "best" and for each baseline.
     """
 
     table: pd.DataFrame
@@ -36,7 +36,7 @@ class Ranking:
 
 
 def merit(score: float, variance: float, least: float) -> float:
-    """Lower is better. What keeps too little variance comes last, in order of its shortfall."""
+    """Settings are ranked by this, lowest first. Those below the `least` variance come last."""
     return _ABOVE_ANY_SCORE * (1 + least - variance) if variance < least else score
 
 

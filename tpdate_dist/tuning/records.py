@@ -1,12 +1,12 @@
 """What a sweep looks like in MLflow: one parent, and one child for each trial."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from hashlib import sha256
 
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.store.run_folder import fingerprint
-from tpdate_dist.tracking.records import FOLDER_TAG
+from tpdate_dist.tracking.records import FOLDER_TAG, split
 from tpdate_dist.tracking.tracker import Metric, TrackedRun, Tracker
 from tpdate_dist.tuning.options import SweepOptions
 from tpdate_dist.tuning.trial import Outcome, Study, Trial, mean_score, records_of
@@ -19,14 +19,12 @@ class SweepRecords:
         self, tracker: Tracker, study: Study, settings: Settings, options: SweepOptions, folder: str
     ) -> None:
         self._tracker, self._study, self._folder = tracker, study, folder
-        given = {name: value for name, value in settings.to_json().items() if value is not None}
-        shaping = {field.name for field in fields(settings) if field.metadata["stage"]}
         # A sweep may be extended, and MLflow cannot change a parameter, so its extent is in tags.
         extent = {f"sweep.{name}": value for name, value in asdict(options).items() if value}
         self._parent = tracker.start(
             fingerprint(folder, study.fingerprint),
             study.root.rpartition("/")[2],
-            params={name: value for name, value in given.items() if name in shaping},
+            params=split(settings)[0],
             tags=extent | {FOLDER_TAG: folder},
         )
 

@@ -19,9 +19,10 @@ from tpdate_dist.store.run_folder import Stage, fingerprint
 from tpdate_dist.store.upgrade import TODAY, Recipe
 from tpdate_dist.tuning.folds import Fold
 
-_PROBE_SHARE = 5
+_PROBE_SHARE = 5  # A probe takes a fifth of the steps.
 
-# Of one training: probe, last, scores, loss, seconds and warnings. Of a failure: error and errno.
+# What a trial says after each of its trainings: its number as `rung`, whether it was the `probe` or
+# the `last`, its `scores`, `loss`, `seconds` and `warnings`. After a failure: `error` and `errno`.
 Report = dict[str, Any]
 
 

@@ -91,7 +91,7 @@ def test_workers_start_while_their_pair_is_still_being_coupled(ray_cluster, trai
     field = Field(train_flow(engine, train_job, workers=2, pairs=pairs).weights)
     middle = storage.read_array(train_job.states[0]) + 0.5
     np.testing.assert_allclose(field.velocity(middle, 0.5), 1, atol=1e-2)
-    assert max(ran.width for ran in engine.ran) == 2
+    assert max(ran.width for ran in engine.ran["train"]) == 2
 
 
 @pytest.mark.slow
@@ -104,7 +104,7 @@ def test_early_workers_give_their_cpus_to_a_plan_that_is_late(ray_cluster, train
 
     pairs = late_plan(train_job, given_up)
     trained = train_flow(engine, train_job, workers=2, pairs=pairs, patience=1)
-    assert max(ran.width for ran in engine.ran) == 1
+    assert max(ran.width for ran in engine.ran["train"]) == 1
     assert_same(trained, alone, atol=1e-4)
 
 

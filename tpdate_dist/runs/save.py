@@ -3,10 +3,10 @@
 import shutil
 
 from tpdate_dist.interface.errors import InputError
-from tpdate_dist.pipeline.workplace import explaining_write_errors
 from tpdate_dist.runs.run import Run
 from tpdate_dist.store import damage, lock, run_folder, storage
 from tpdate_dist.store.manifest import RUN
+from tpdate_dist.store.write_errors import explaining_write_errors
 
 
 def save(run: Run, root: str) -> None:
