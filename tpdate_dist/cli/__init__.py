@@ -58,15 +58,18 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _collect_seldom() -> None:
-    """A command would spend a second on searching its libraries' objects for garbage."""
-    gc.set_threshold(20_000)
+def _tune_process() -> None:
+    """Settings for a process that is ours alone, which a library may not choose for its caller."""
+    # By default a command would spend a second on searching its libraries' objects for garbage.
+    gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # POT is given only NumPy's arrays, and would otherwise import torch.
+    os.environ.setdefault("POT_BACKEND_DISABLE_PYTORCH", "1")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
-        _collect_seldom()
+        _tune_process()
     survive_any_encoding()
     args = build_parser().parse_args(argv)
     try:
