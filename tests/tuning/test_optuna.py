@@ -31,7 +31,8 @@ def test_the_search_closes_in_on_the_lowest_score_that_keeps_the_variance(tmp_pa
 @pytest.mark.slow
 def test_poor_trials_stop_early_and_a_resume_goes_on_from_the_finished_ones(sweep, tmp_path):
     root = tmp_path / "sweep"
-    options = {"search": "optuna", "eta": [0.01, 1000], "lam": 0, "steps": 100}
+    # With this seed η = 65 comes first, and then η = 0.1, whose plan ignores the positions.
+    options = {"search": "optuna", "eta": [0.01, 1000], "lam": 0, "steps": 400, "seed": 10}
     first = sweep(trials=3, **options).table
     before = finished(root / "trials")
     table = sweep(trials=5, repeats=2, **options).table
@@ -45,7 +46,7 @@ def test_poor_trials_stop_early_and_a_resume_goes_on_from_the_finished_ones(swee
 
     for eta in table["eta"][table["status"] == "stopped"]:
         (losses,) = root.glob(f"trials/eta{eta}_*/train-*/losses/zarr.json")
-        assert json.loads(losses.read_text())["shape"] == [20]
+        assert json.loads(losses.read_text())["shape"] == [80]
 
     unbroken = sweep(out=tmp_path / "unbroken", trials=5, **options).table
     assert dict(unbroken[["eta", "status"]].values) == dict(table[["eta", "status"]].values)
