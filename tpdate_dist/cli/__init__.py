@@ -15,6 +15,7 @@ from importlib import import_module
 
 from tpdate_dist import __version__
 from tpdate_dist.cli.output import plain_messages, survive_any_encoding
+from tpdate_dist.execution import heap
 from tpdate_dist.interface.errors import InputError, TpdateError
 from tpdate_dist.interface.messages import speaking
 
@@ -63,6 +64,7 @@ def _tune_process() -> None:
     # By default a command would spend a second on searching its libraries' objects for garbage.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    heap.reuse_freed_memory()
     # POT is given only NumPy's arrays, and would otherwise import torch.
     os.environ.setdefault("POT_BACKEND_DISABLE_PYTORCH", "1")
 
