@@ -28,15 +28,14 @@ class Projection:
 
 
 def gene_moments(kind: str, target_sum: float | None, chunk: Chunk) -> Floats:
-    """(3, genes): the sums of the normalised values, of their squares and of the logged values."""
+    """(2, genes): the sums of the normalised values and of their squares, without the logarithm."""
     block = log_normalised(chunk.read(), target_sum)
-    ones = np.ones(block.shape[0])
-    logged = ones @ block
     if kind != "scaled":
         np.expm1(np.minimum(block.data, _LARGEST_EXPONENT), out=block.data)
+    ones = np.ones(block.shape[0])
     sums = ones @ block
     block.data **= 2
-    return np.stack([sums, ones @ block, logged])
+    return np.stack([sums, ones @ block])
 
 
 def variable_genes(mean: Floats, variance: Floats, names: list[str], count: int, kind: str) -> Ints:

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from tpdate_dist.data import expression
 from tpdate_dist.data.chunk_units import batches, chunk_unit, total
@@ -22,8 +23,8 @@ from tpdate_dist.readers.matrices import Chunk
 from tpdate_dist.store import storage
 from tpdate_dist.units import Runner, Unit
 
-# The float64 deviations of this many rows are worked on at once.
-_SPREAD_ROWS = 65536
+# The float64 deviations of this many rows are worked on at once, and so stay in the cache.
+_SPREAD_ROWS = 2048
 
 # The number of a slice's cells, and the mean and the variance of each column of its states.
 Spread = tuple[int, Floats, Floats]
@@ -98,14 +99,21 @@ def _fit_pca(
         sums = total(run(units, stretch(progress, start, start + 0.5)))
         return sums / sum(s.cells for s in fitted)
 
-    levels, squares, mean = mean_of(
-        partial(expression.gene_moments, recipe.kind, recipe.target_sum), 0
-    )
-    genes = expression.variable_genes(
-        levels, squares - levels**2, list(recipe.genes), settings.n_genes, recipe.kind
-    )
-    mean = mean[genes]
-    covariance = mean_of(partial(expression.scatter, recipe.target_sum, genes, mean), 0.5)[:-1]
+    # A small panel is used whole, so the first pass is left out unless a slice lacks some of it.
+    genes, levels = np.arange(len(recipe.genes)), recipe.means
+    lacking = any((s.values.columns(recipe.genes) < 0).any() for s in inputs.slices)
+    if len(genes) > settings.n_genes or lacking:
+        levels, squares = mean_of(
+            partial(expression.gene_moments, recipe.kind, recipe.target_sum), 0
+        )
+        genes = expression.variable_genes(
+            levels, squares - levels**2, list(recipe.genes), settings.n_genes, recipe.kind
+        )
+    # Moments about the average cell lose no digits, since that lies near the still unknown mean.
+    average = expression.log_normalised(csr_array(recipe.means[None]), recipe.target_sum)
+    origin = average.toarray()[0, genes]
+    moments = mean_of(partial(expression.scatter, recipe.target_sum, genes, origin), 0.5)
+    mean, covariance = origin + moments[-1], moments[:-1] - np.outer(moments[-1], moments[-1])
     find = partial(expression.principal_axes, covariance, recipe.n_features)
     (axes,) = run([Unit("prepare", "the PCA", find)], ignore)
     storage.write_arrays(storage.join(url, "pca"), {"mean": mean, "components": axes})
