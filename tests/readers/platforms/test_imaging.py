@@ -98,6 +98,16 @@ def test_cosmx_from_atomx(data, reads_as, tmp_path, stated):
     assert found.obs[["fov", "cell_ID", "Area"]].iloc[18].tolist() == [2, 3, 5003]
 
 
+@pytest.mark.parametrize("thousands", [False, True])
+def test_cosmx_areas_with_commas_still_tell_the_pixel(data, reads_as, tmp_path, thousands):
+    file = layouts.cosmx(tmp_path, data, ending=".csv") / "S1_metadata_file.csv"
+    if thousands:
+        pd.read_csv(file).map("{:,}".format).to_csv(file, index=False)
+    else:
+        pd.read_csv(file).to_csv(file, sep=";", decimal=",", index=False)
+    assert reads_as(tmp_path, data).obs["Area.um2"].iloc[0] == pytest.approx(5001 * 0.12028**2)
+
+
 def test_old_cosmx_stays_in_pixels(data, reads_as, notes, tmp_path):
     layouts.cosmx(tmp_path, data, 0.5, None, ".csv")
     data.obsm["spatial"] *= 2

@@ -1,9 +1,11 @@
+import re
+
 import h5py
 import numpy as np
 import pytest
 
 from tests.readers.platforms import layouts
-from tpdate_dist.interface.errors import TpdateWarning
+from tpdate_dist.interface.errors import InputError, TpdateWarning
 from tpdate_dist.readers.platforms import long_text, spool, stereo_seq
 
 # In micrometres, from the corner of a bin of 50 DNBs.
@@ -49,6 +51,19 @@ def test_a_row_of_totals_is_no_gene(data, reads_as, tmp_path, notes, row):
     path.write_text(f"{text}{row}{further}\n")
     reads_as(path, data, CENTRE)
     assert "leaving out 1 row of totals" in notes.text
+
+
+def test_a_gem_is_known_by_its_header_in_any_order_and_with_any_line_ends(data, reads_as, tmp_path):
+    lines = layouts.gem(path := tmp_path / "A1.tsv", data).read_text().splitlines()
+    path.write_text("".join("\t".join(line.split("\t")[::-1]) + "\r" for line in lines))
+    reads_as(path, data, CENTRE)
+
+
+def test_points_between_thousands_in_a_gem_get_a_warning(data, read, tmp_path):
+    text = layouts.gem(path := tmp_path / "A1.gem", data).read_text()
+    path.write_text(re.sub(r"\t(\d)(\d{3})\b", r"\t\1.\2", text))
+    with pytest.warns(TpdateWarning, match="separate thousands"), pytest.raises(InputError):
+        read(path)
 
 
 def test_stored_bins_are_not_split(data, refused, tmp_path):

@@ -5,7 +5,7 @@ not, the slower reader of users' own tables goes on, and names the line of any f
 """
 
 from collections.abc import Collection, Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
 
 import numpy as np
@@ -18,7 +18,7 @@ from tpdate_dist.interface.wording import listing
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.readers.files import open_bytes
 from tpdate_dist.readers.text.delimited import Delimited, Row
-from tpdate_dist.readers.text.numerals import MISSING, is_numeral, read_numbers
+from tpdate_dist.readers.text.numerals import MISSING, find_numerals, is_numeral, read_numbers
 
 BLOCK_BYTES = 1 << 24
 _SLOW_BLOCK_FIELDS = 1 << 20
@@ -76,7 +76,9 @@ class LongText:
         texts = pa.concat_tables(block[0] for block in blocks)
         columns = dict(zip(places, np.concatenate([block[1] for block in blocks]).T, strict=True))
         for n, column in zip(others, texts.columns, strict=True):
-            columns[n] = (column if self.columns[n] in ids else _typed(column)).to_pandas()
+            columns[n] = (
+                column if self.columns[n] in ids else _typed(column, self._file)
+            ).to_pandas()
         return pd.DataFrame(dict(sorted(columns.items()))).set_axis(self.columns, axis=1)
 
     def _quickly(
@@ -128,13 +130,18 @@ def no_rows(name: str) -> InputError:
     return InputError(f"{name} has no rows of cells. The file may be truncated. Copy it again.")
 
 
-def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def _typed(column: pa.ChunkedArray, file: Delimited) -> pa.ChunkedArray | pa.Array:
+    """A column of text as whole numbers or as fractions, if all its values are such."""
     column = compute.if_else(compute.is_in(column, pa.array(["", "NA"])), None, column)
     # A long id would lose digits as a float.
-    too_long = compute.any(compute.match_substring_regex(column, r"^\d{19,}$")).as_py()
-    for kind in () if too_long else (pa.int64(), pa.float64()):
-        try:
+    if compute.any(compute.match_substring_regex(column, r"^\d{19,}$")).as_py():
+        return column
+    for kind in (pa.int64(), pa.float64()):
+        with suppress(pa.ArrowInvalid):
             return column.cast(kind)
-        except pa.ArrowInvalid:
-            continue
+    # A spreadsheet may have saved the numbers with decimal commas or thousands separators.
+    if is_numeral(column.drop_null()[0].as_py()):
+        row = Row(0, column.fill_null("").to_pylist())
+        with suppress(InputError):
+            return pa.array(find_numerals(file, [*file.sample, row]).read(row))
     return column

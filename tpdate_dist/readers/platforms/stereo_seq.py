@@ -51,7 +51,6 @@ _HALF = 1 << 30
 _COUNT = ("MIDCount", "MIDCounts", "UMICount", "UMICounts")
 _CELL = ("CellID", "cellID", "cell_id", "cell", "label")
 _NO_CELL = ["", "-1", "NA", "nan", "NaN"]
-_HEADER = re.compile(rb"^\W*geneID\b.*\b(MID|UMI)Counts?\b", re.MULTILINE)
 # SAW numbers its cells from 0, but other tools give 0 to all the DNBs outside cells. "Cell 0" is
 # such a background if it spreads over this many times as far as the widest other cell.
 _BACKGROUND_SPREAD = 2
@@ -190,7 +189,9 @@ def is_gem(name: str) -> bool:
     if name.lower().removesuffix(".gz").endswith(".gem"):
         return True
     with open_bytes(name) as file:
-        return bool(_HEADER.search(file.read(4096)))
+        lines = file.read(4096).decode("ascii", "replace").splitlines()
+    rows = (set(re.split(r"\W+", line)) for line in lines)
+    return any("geneID" in words and not words.isdisjoint(_COUNT) for words in rows)
 
 
 def read_gem(name: str, settings: Settings) -> Source:
@@ -245,6 +246,7 @@ def _gem_blocks(
         )
     naming = [column for column in ("geneID", "geneName") if column in text.columns]
     wanted = [list(map(text.columns.index, own)) for own in (naming + more, ("x", "y", count))]
+    fractional, furthest = False, 0.0
     for texts, values in text.blocks(*wanted):
         totals = compute.is_in(compute.ascii_lower(texts[0]), pa.array(_TOTALS)).to_numpy()
         if totals.any():
@@ -257,8 +259,15 @@ def _gem_blocks(
                 f"{text.name} has a row with no x, y or {count}. Copy it again, or mend that row."
             )
         codes = genes.of(texts.select(range(len(naming))))
-        spots = _Spots(np.floor(values[:, :2]).astype(np.int64), codes, values[:, 2])
-        yield spots, texts.select(range(len(naming), texts.num_columns))
+        places = np.floor(values[:, :2]).astype(np.int64)
+        fractional |= bool(np.any(places != values[:, :2]))
+        furthest = max(furthest, places.max())
+        yield _Spots(places, codes, values[:, 2]), texts.select(range(len(naming), len(wanted[0])))
+    if fractional and furthest < 1000:
+        warn(
+            f"{text.name} has fractions in x or y, and no value above 1,000. If its points "
+            "separate thousands, save it without them."
+        )
     # Gzip has a checksum. In plain text, an unfinished last line is the only sign of truncation.
     fs, path = storage.filesystem(storage.absolute(text.name))
     zipped = fs.cat_file(path, start=0, end=2) == GZIP

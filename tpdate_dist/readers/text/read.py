@@ -57,6 +57,7 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
     # In a file of just two columns both are coordinates, so it has no ids to join by.
     theirs = columns if columns[2:] else [Column(0, None, [""] * len(table.texts))]
 
+    # Find the genes, the columns that describe the cells, and each cell's row of coordinates.
     if (of_genes := _columns_of_genes(counts, ours, theirs)) is None:
         joined = join(ours, theirs, shape[0], name, coordinates)
         of_cells = leave_out(counts, ours, table, joined, settings)
@@ -76,6 +77,7 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
             real = ~np.isin(genes, facts)
             genes, matrix, var = np.array(genes)[real].tolist(), matrix[:, real], var[real]
 
+    # Put the coordinates in the order of the cells.
     kept = ~_background(joined, name)
     cells, rows = _names(of_cells, theirs[0], joined)[kept], joined.rows[kept]
     if not settings.drop_invalid:
@@ -88,6 +90,7 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
     positions, obs = table.numbers(axes), _obs(table, settings)
     for axis, values in zip(axes, positions.T, strict=True):
         obs.isetitem(axis, values)
+    # Their other columns, and those of the counts that are no genes, become obs.
     further = {c.heading: c.texts for c in of_cells if c.heading and c.heading not in obs}
     own = Fields(file, pd.DataFrame(further, range(len(kept)), dtype=object)[kept], named=True)
     matrix = matrix if kept.all() else matrix[kept]
