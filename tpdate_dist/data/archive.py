@@ -31,6 +31,7 @@ from tpdate_dist.units import Runner, Unit
 
 # The regression ignores directions with less than this share of the features' largest variance.
 _RANK_TOLERANCE = 1e-8
+_NO_VALUES = {"genes": None, "kind": "scaled", "whole": False, "sparse": False, "dtype": "f4"}
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,7 @@ class Archive:
                 slices, genes = read_values(slices, strict, each)
                 kind = choose_kind(slices, settings)
             except InputError as error:
-                form = {"genes": None, "kind": "scaled", "whole": False, "sparse": False}
-                return cls(
-                    obs, columns, [()] * len(obs), form | {"dtype": "f4", "lacking": error.args[0]}
-                )
+                return cls(obs, columns, [()] * len(obs), _NO_VALUES | {"lacking": error.args[0]})
         fitted = [s for s in slices if not s.held_out]
         scans = [s.scan for s in fitted]
         if kind == "features":
@@ -135,7 +133,7 @@ def _keep(
     and Y has their genes' levels. A held-out slice adds nothing to that sum.
     """
     bounds = [0, *accumulate(len(chunk.rows) for chunk in chunks)]
-    states = np.empty((bounds[-1], 0))
+    states: Floats = np.empty((bounds[-1], 0))
     if features and not s.held_out:
         states = s.states(slice(row, row + bounds[-1]))[:, :features]
 

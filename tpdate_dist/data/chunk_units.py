@@ -13,15 +13,8 @@ _MOST_CHUNKS = 8
 _UNITS_A_CPU = 4
 
 
-class _Chunks(list[Chunk]):
-    """When sent to another process, chunks of a matrix in memory take along only their own rows."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list, ([chunk.for_task() for chunk in self],)
-
-
-def chunk_unit(stage: str, work: Callable[[list[Chunk]], Any], chunks: Sequence[Chunk]) -> Unit:
-    call = partial(work, _Chunks(chunks))
+def chunk_unit(stage: str, work: Callable[[Sequence[Chunk]], Any], chunks: Sequence[Chunk]) -> Unit:
+    call = partial(work, chunks)
     return Unit(stage, "reading the input", call, memory=chunk_memory(chunks), weight=len(chunks))
 
 

@@ -18,7 +18,7 @@ from tpdate_dist.data.slices import INDEX, write_slice
 from tpdate_dist.inputs.open import Inputs
 from tpdate_dist.interface.progress import Progress, Update, ignore, stretch
 from tpdate_dist.interface.settings import Settings
-from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.readers.matrices import Chunk
 from tpdate_dist.store import storage
 from tpdate_dist.units import Runner, Unit
@@ -100,7 +100,8 @@ def _fit_pca(
         return sums / sum(s.cells for s in fitted)
 
     # A small panel is used whole, so the first pass is left out unless a slice lacks some of it.
-    genes, levels = np.arange(len(recipe.genes)), recipe.means
+    genes: Ints = np.arange(len(recipe.genes))
+    levels = recipe.means
     lacking = any((s.values.columns(recipe.genes) < 0).any() for s in inputs.slices)
     if len(genes) > settings.n_genes or lacking:
         levels, squares = mean_of(

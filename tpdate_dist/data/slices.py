@@ -12,6 +12,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -87,11 +88,8 @@ class Slices:
         self.n_features: int = widths["features"]
         self.n_spatial: int = widths["spatial"]
         self.n_columns: int = sum(widths.values())
-        self.modalities: dict[str, slice] = {}
-        start = 0
-        for name, width in widths.items():
-            self.modalities[name] = slice(start, start + width)
-            start += width
+        bounds = pairwise([0, *accumulate(widths.values())])
+        self.modalities: dict[str, slice] = dict(zip(widths, starmap(slice, bounds), strict=True))
         self.feature_key: str = index["feature_key"]
         self.time_key: str = index["time_key"]
         self.alpha: float = index["alpha"]

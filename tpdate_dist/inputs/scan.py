@@ -36,7 +36,8 @@ class Scan:
 def scan(chunks: Sequence[Chunk], usable: Bools) -> Scan:
     """Read every chunk once. A cell is kept if it is `usable` and its values are finite."""
     genes = len(chunks[0].columns)
-    sums, squares, unlogged_sums, minima = np.zeros((4, genes))
+    sums, squares, unlogged_sums = np.zeros((3, genes))
+    minima: Floats = np.zeros(genes)
     undefined, at_minimum = np.zeros((2, genes), int)
     highest, negative, whole, done = 0.0, 0, True, 0
     finite, totals, unlogged_totals = [], [], []

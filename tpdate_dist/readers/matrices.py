@@ -128,12 +128,12 @@ class Chunk:
         block.resize((len(self.rows), max(block.shape[1], int(self.columns.max())) + 1))
         return _canonical(block[:, self.columns])
 
-    def for_task(self) -> "Chunk":
-        """A chunk that is cheap to pickle: where to find these rows, or else only these rows."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process is sent where to find these rows, or else only these rows."""
         if isinstance(self.matrix, StoredMatrix):
-            return self
+            return Chunk, (self.matrix, self.rows, self.columns)
         own = MemoryMatrix(self.matrix.read(self.rows))
-        return Chunk(own, np.arange(len(self.rows)), self.columns)
+        return Chunk, (own, np.arange(len(self.rows)), self.columns)
 
 
 def chunks(matrix: Matrix, rows: Ints, columns: Ints, cells: int) -> Sequence[Chunk]:
