@@ -4,12 +4,11 @@ import argparse
 import subprocess
 import sys
 
-ROUTINE = ["coupling", "against_pot", "whole_fit", "prepare", "training", "scaling", "neighbours"]
+ROUTINE = ["job", "against_pot"]
 # These take long, or need real data or an environment of their own.
-ON_REQUEST = ["tenfold", "counts", "against_moscot", "against_paste", "alignment"]
-ON_REQUEST += ["lineage", "ties", "held_out", "clusters", "visium_hd"]
-ON_REQUEST += ["atlas", "sweep", "against_torchcfm", "first_run", "network", "spectrum"]
-ON_REQUEST += ["shared_steps"]
+ON_REQUEST = ["spectrum", "tenfold", "counts", "atlas", "network", "shared_steps"]
+ON_REQUEST += ["held_out", "clusters", "lineage", "oblique"]
+ON_REQUEST += [f"against_{peer}" for peer in ("deepspatial", "moscot", "paste", "torchcfm")]
 
 
 def main() -> int:

@@ -62,7 +62,7 @@ def main(argv: list[str] | None = None) -> int:
             if sections:
                 fill(page, merfish.tables(sections, work, seeds, settings))
             else:
-                print("Without --merfish, those tables stay as they are.", file=sys.stderr)
+                print("Without --merfish, its table stays as it is.", file=sys.stderr)
     except TpdateError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

@@ -6,14 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.reproduce.page import TITLES, caption, cells, markdown, plus_minus
+from benchmarks.reproduce.page import TITLES, caption, markdown, plus_minus
 from tpdate_dist.evaluation.over_seeds import difference, summarise
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.interface.settings import METHODS, Settings
 from tpdate_dist.tuning.compare import Design, compare
 
 DISTANCES = ("discrepancy", "spatial_w2", "expression_w2", "sc_emse", "fused_w2")
-METRICS = (*DISTANCES, "variance_ratio")
 
 
 def files(folder: Path) -> list[Path]:
@@ -24,12 +23,9 @@ def tables(
     sections: list[Path], work: Path, seeds: Sequence[int], settings: Settings
 ) -> dict[str, str]:
     settings = replace(settings, time_key="slice_id", hold_out=(0.09,))
-    design = Design(METHODS, seeds, METRICS)
+    design = Design(METHODS, seeds, DISTANCES)
     scores = compare(sections, str(work / "merfish"), settings, design).scores
-    rows = [[row["method"], *cells(row, METRICS)] for row in summarise(scores).to_dict("records")]
-    header = ["Method", *map(TITLES.get, METRICS)]
-    table = markdown(header, rows) + caption(seeds, settings)
-    return {"merfish": table, "differences": differences(scores)}
+    return {"differences": differences(scores) + caption(seeds, settings)}
 
 
 def differences(scores: Sequence[Record]) -> str:
