@@ -20,7 +20,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.measure import WORK, record
 from tpdate_dist.alignment.pair import Method
-from tpdate_dist.alignment.rigid import procrustes
+from tpdate_dist.alignment.rotations import procrustes
 from tpdate_dist.alignment.series import align_slices
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.numerics.groups import draw

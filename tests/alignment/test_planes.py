@@ -6,7 +6,7 @@ from tests.sections import bent, part, posed, section
 from tpdate_dist.alignment.overlap import shared_cells
 from tpdate_dist.alignment.pair import Method
 from tpdate_dist.alignment.planes import depth_axis
-from tpdate_dist.alignment.series import align_samples, align_slices
+from tpdate_dist.alignment.series import align_slices
 
 
 @pytest.mark.parametrize(("deform", "axis"), [("none", 2), ("scale", 0), ("warp", 1)])
@@ -25,10 +25,11 @@ def test_sections_with_depths_are_aligned_as_without(deform, axis):
     assert_allclose(found.turn @ found.turn.T, np.eye(3), atol=1e-9)
 
 
-def test_samples_keep_their_depth():
+def test_the_halves_of_a_section_keep_their_depths():
     (features, positions), members = section(0), np.arange(len(section(0)[0])) % 2
     deep = np.column_stack([positions, members / 4])
-    transform = align_samples(features, deep, members, Method("rigid"))[1][0]
+    halves = ([own[members == k] for k in (0, 1)] for own in (features, deep))
+    transform = align_slices(*halves, Method("rigid")).transforms[1]
     assert_array_equal(transform.apply(deep)[:, 2], deep[:, 2])
 
 

@@ -1,12 +1,14 @@
 import anndata
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from tpdate_dist.alignment import series
 from tpdate_dist.alignment.arc import put_back
 from tpdate_dist.alignment.pair import Method
-from tpdate_dist.alignment.rigid import Rigid, degrees
+from tpdate_dist.alignment.rotations import degrees
+from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.datasets.simulate import rotation, tissue
 from tpdate_dist.interface.errors import InputError, spelled
 
@@ -47,8 +49,7 @@ def test_keep_puts_the_rotation_benchmark_at_its_midpoint(distractor):
     )
     order = np.random.default_rng(0).permutation(2000)
     alignment = align_slices([first, last[order]], [start, end[order]], "keep")
-    motions = [Rigid.from_homogeneous(transform.matrix) for transform in alignment.transforms]
-    back = put_back(*motions, 0.5, start.mean(axis=0))
+    back = put_back(*alignment.transforms, 0.5, start.mean(axis=0))
     assert np.square(back.apply(start) - middle).sum(axis=1).mean() < 1e-5
     assert alignment.doubts == []
 
@@ -74,6 +75,38 @@ def test_keep_leaves_a_tissue_without_pattern_where_it_is(sizes):
     alignment = align_slices(features, [rng.normal(size=(n, 2)) for n in sizes], "keep")
     np.testing.assert_array_equal(alignment.transforms[1].turn, np.eye(2))
     assert alignment.doubts == []
+
+
+def disc(pattern, seed, domains):
+    """A round section of 1,000 fresh cells, whose domains are of six types."""
+    rng = np.random.default_rng(pattern)
+    centres, types = rng.uniform(-1, 1, (domains, 2)), rng.integers(6, size=domains)
+    rng = np.random.default_rng([pattern, seed])
+    points = np.sqrt(rng.random(1000)) * np.exp(2j * np.pi * rng.random(1000))
+    positions = np.column_stack([points.real, points.imag])
+    own = types[KDTree(centres).query(positions)[1]]
+    return 3 * np.eye(6)[own] + rng.normal(0, 0.7, (1000, 6)), positions
+
+
+@pytest.mark.parametrize(("pattern", "domains"), [(0, 10), (1, 20), (2, 20), (3, 60)])
+def test_keep_turns_a_round_section_only_if_the_patterns_are_related(pattern, domains):
+    first, unrelated = disc(pattern, 0, domains), disc(pattern + 10, 1, domains)
+    alignment = align_slices(*zip(first, unrelated, strict=True), "keep")
+    np.testing.assert_array_equal(alignment.transforms[1].turn, np.eye(2))
+    assert alignment.doubts == []
+    features, positions = disc(pattern, 1, domains)
+    found = align_pair(features, positions @ turn(60).T, *first, "keep")
+    assert degrees(found.turn @ turn(60)) < 4
+
+
+@pytest.mark.parametrize("mode", ["keep", "rigid"])
+def test_an_outline_alone_shows_a_slice_that_is_turned_over(mode):
+    x, y = np.random.default_rng(0).random((2, 2, 6000)) * [[[3]], [[2]]]
+    ell = (x < 0.5) | (y < 0.5)
+    first, second = (np.column_stack([x[k], y[k]])[ell[k]] for k in (0, 1))
+    features = [np.ones((len(own), 1)) for own in (first, second)]
+    alignment = align_slices(features, [first, second * MIRROR + [2, 0]], mode)
+    assert kinds(alignment) == [(1, "turned_over")]
 
 
 def test_keep_takes_the_smaller_of_two_turns_that_fit_a_shape():
@@ -116,7 +149,7 @@ def test_a_slice_with_duplicates_lies_on_its_own_copy(still, mode, spread):
 def test_rigid_is_blind_to_units_drift_and_stray_cells(still):
     (first, second, _), (start, end, _) = still
     plain = align_pair(second, end, first, start, "rigid")
-    motion = Rigid(turn(-155), np.array([4e4, -7e3]))
+    motion = Transform.of(turn(-155), np.array([4e4, -7e3]))
     positions = motion.apply(1e3 * np.vstack([end, np.full((6, 2), 80.0)]))
     features = 1e-4 * (np.vstack([second, second[:6]]) + 9)
     found = align_pair(features, positions, 1e-4 * first, 1e3 * start, "rigid")

@@ -6,15 +6,15 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.stats import multivariate_normal, ortho_group
 
-from tpdate_dist.alignment.transform import Transform, Warp, homogeneous
+from tpdate_dist.alignment.transform import Transform, Warp
 
 
 def random_transform(dim, seed, size=1.0):
     rng = np.random.default_rng(seed)
-    frame = homogeneous(2 * np.eye(dim), np.full(dim, 1.5))
+    frame = Transform.of(2 * np.eye(dim), 1.5).matrix
     warp = Warp(frame, rng.normal(0, size, (*(4, 5, 3)[:dim], dim)), np.linalg.inv(frame))
     linear = 1.3 * ortho_group.rvs(dim, random_state=seed)
-    return Transform(homogeneous(linear, rng.normal(size=dim) / 4), (warp,))
+    return Transform(Transform.of(linear, rng.normal(size=dim) / 4).matrix, (warp,))
 
 
 @pytest.mark.parametrize("dim", [2, 3])

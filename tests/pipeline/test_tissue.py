@@ -7,7 +7,7 @@ from anndata import AnnData, read_h5ad
 from numpy.testing import assert_allclose
 
 import tpdate_dist as tpd
-from tpdate_dist.alignment.rigid import degrees
+from tpdate_dist.alignment.rotations import degrees
 from tpdate_dist.datasets.simulate import tissue
 
 

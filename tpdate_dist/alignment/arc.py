@@ -3,24 +3,25 @@
 import numpy as np
 from scipy.linalg import expm
 
-from tpdate_dist.alignment.rigid import Rigid, is_reflection, rotation_vector
+from tpdate_dist.alignment.rotations import is_reflection, rotation_vector
+from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.numerics.arrays import Floats
 
 
-def put_back(earlier: Rigid, later: Rigid, fraction: float, pivot: Floats) -> Rigid:
+def put_back(earlier: Transform, later: Transform, fraction: float, pivot: Floats) -> Transform:
     """The motion from the common frame to where the tissue lies at `fraction` of an interval.
 
-    `earlier` and `later` take the two slices into the common frame. The tissue moves between
-    them at constant speed, the shorter way round: on a circle about the motion's fixed point,
-    on a screw in 3D, and on a line when it does not turn. With exp(Ω) the turn and c the place
-    of `pivot`, the tissue's centre in the common frame,
+    `earlier` and `later` are the rigid motions of the two slices into the common frame. The tissue
+    moves between them at constant speed, the shorter way round: on a circle about the motion's
+    fixed point, on a screw in 3D, and on a line when it does not turn. Let exp(Ω) be the whole turn
+    and c the place of `pivot` (d,), the tissue's centre in the common frame. At the fraction u,
 
         R(u) = exp(uΩ) R(0),   c(u) = c(0) + V(u) V(1)⁻¹ (c(1) − c(0)),   V(u) = ∫₀ᵘ exp(sΩ) ds.
 
     Every pivot gives the same motion, up to rounding.
     """
     start, end = earlier.inverse(), later.inverse()
-    turn = end.matrix @ start.matrix.T
+    turn = end.turn @ start.turn.T
     if is_reflection(turn):
         raise ValueError("No arc leads from a slice to one that is turned over against it.")
     x, y, z = rotation_vector(turn)
@@ -32,5 +33,5 @@ def put_back(earlier: Rigid, later: Rigid, fraction: float, pivot: Floats) -> Ri
     part, whole = expm(fraction * generator)[:dim], expm(generator)[:dim]
     velocity = np.linalg.solve(whole[:, dim:], end.apply(pivot) - start.apply(pivot))
     centre = start.apply(pivot) + part[:, dim:] @ velocity
-    matrix = part[:, :dim] @ start.matrix
-    return Rigid(matrix, centre - matrix @ pivot)
+    matrix = part[:, :dim] @ start.turn
+    return Transform.of(matrix, centre - matrix @ pivot)

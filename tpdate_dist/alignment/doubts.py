@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from tpdate_dist.alignment.rigid import degrees, is_reflection
+from tpdate_dist.alignment.rotations import degrees
+from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.interface.errors import Option
-from tpdate_dist.numerics.arrays import Floats
 
 OVERRULE = f"If it is wrong, overrule it with {Option('flip')}."
 
@@ -17,31 +17,24 @@ class Doubt:
     text: str
 
 
-def near_tie(between: Floats, margin: float) -> Doubt:
-    """Another pose, which the matrix `between` leads to, is worse by only the share `margin`."""
+def near_ties(best: Transform, ties: list[Transform]) -> list[Doubt]:
+    """A doubt about the first of the poses that match nearly as well as the `best`, if any do."""
+    if not ties:
+        return []
     advice = f"If it is wrong, align the slices beforehand and use {Option('align', 'none')}."
-    if is_reflection(between):
+    if ties[0].flipped != best.flipped:
         how, advice = "the other side up", OVERRULE
-    elif degrees(between) < 20:
-        how = "when shifted"
     else:
-        how = f"when turned a further {degrees(between):.0f}°"
-    text = f"matches its neighbour nearly as well {how} (within {margin:.1%})."
-    return Doubt("near_tie", f"{text} Check its alignment. {advice}")
+        angle = degrees(ties[0].turn @ best.turn.T)
+        how = "when shifted" if angle < 20 else f"when turned a further {angle:.0f}°"
+    text = f"matches its neighbour nearly as well {how}. Check its alignment. {advice}"
+    return [Doubt("near_tie", text)]
 
 
 def of_sample(doubt: Doubt) -> Doubt:
-    """--flip speaks of whole slices only."""
+    """The same doubt about one sample of a slice, which the option `flip` cannot name."""
     advice = f"If it is wrong, turn the sample over beforehand and use {Option('align', 'rigid')}."
     return Doubt(doubt.kind, doubt.text.replace(OVERRULE, advice))
-
-
-def turned_over(lead: float) -> Doubt:
-    return Doubt(
-        "turned_over",
-        f"looks turned over against its neighbour: its mirror image matches {lead:.0%} better "
-        f"than any turn. Use {Option('align', 'mirror')}.",
-    )
 
 
 def unrelated(text: str) -> Doubt:
@@ -77,6 +70,11 @@ def pieces(count: int) -> Doubt:
     )
 
 
+TURNED_OVER = Doubt(
+    "turned_over",
+    "looks turned over against its neighbour: its mirror image matches clearly better than any "
+    f"turn. Use {Option('align', 'mirror')}.",
+)
 FACE_DOWN = Doubt(
     "turned_over",
     "looks turned over, or face down, against both of its neighbours: its mirror image matches "

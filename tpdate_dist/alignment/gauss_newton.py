@@ -1,8 +1,11 @@
 """Refine a transform until two slices' images agree, from coarse to fine (Lucas–Kanade).
 
 Each step minimises Σ_pixels Σ_c w λ_c (F_c(T p) − M_c(p))², for fixed and moving images F and M,
-linearised with the mean of their gradients. The outline is one more channel, which counts only
-where both images have an edge of like direction, so a cut through one of them pulls on nothing.
+linearised with the mean of their gradients. w is the weight of pixel p in the overlap, and λ_c the
+precision of channel c.
+
+The outline is one more channel. It counts only where both images have an edge of like direction, so
+that a cut through one slice pulls on nothing.
 """
 
 import numpy as np
@@ -12,21 +15,21 @@ from tpdate_dist.alignment.images import SPACINGS, TINY, Agreement, Image, Patte
 from tpdate_dist.alignment.transform import Transform, affine
 from tpdate_dist.numerics.arrays import Floats
 
-# Bandwidths in radii of the smaller slice, by dimension: 2% of a square's width.
-FINEST = {1: 0.05, 2: 0.05, 3: 0.15}
-# A level ends after so many steps, or when a step moves the tissue by this share of a bandwidth.
+# The finest bandwidth, by dimension, in radii of the smaller slice: 2% of a square's width.
+FINEST = {2: 0.05, 3: 0.15}
+# A level ends after MOST_STEPS, or once a step moves the tissue less than SETTLED bandwidths.
 MOST_STEPS = 12
 SETTLED = 0.02
-# Images that agree perfectly are still taken to have this noise: the outline's standard
-# deviation, and a share of each other channel's variance.
+# Images that agree perfectly are still taken to have some noise, so that no weight is infinite.
+# These are the outline's standard deviation, and the share of each other channel's variance.
 OUTLINE_NOISE = 0.03
 LEAST_NOISE = 0.01
-# Noise in the gradients overstates the curvature. No more than this is taken off for it.
+# Noise in the gradients overstates the curvature. The correction leaves at least this share of it.
 LEAST_CURVATURE = 0.3
 
 
 class Level:
-    """Both slices at one bandwidth, for transforms of about this `scale`. They are of radius 1."""
+    """Images of both slices at `coarseness` times the finest bandwidth, for poses near `scale`."""
 
     def __init__(self, moving: Pattern, fixed: Pattern, scale: float, coarseness: float) -> None:
         self.dim = moving.positions.shape[1]
@@ -35,7 +38,7 @@ class Level:
         self.bandwidth = bandwidth / scale
         self.moving = Image(moving, self.bandwidth, self.bandwidth)
         self.fixed = Image(fixed, bandwidth, bandwidth / (1.5 if self.dim < 3 else 1))
-        # Smoothed noise is as good as independent once in this many pixels.
+        # Smoothing correlates the noise, so this many pixels count as one independent sample.
         self.pixels_in_sample = (4 * np.pi) ** (self.dim / 2)
         self._areas = [
             np.minimum(image.values[:, 0], 1).sum() * image.pitch**self.dim
@@ -51,7 +54,7 @@ class Level:
         return area * np.array([1, transform.scale**self.dim]) / self._areas
 
     def score(self, transform: Transform) -> float:
-        """The information that the slices have about each other, over all of their tissue."""
+        """The mutual information at a place in the overlap, times its share of the slices."""
         return float(np.sqrt(self.shares(transform).prod()) * self.agreement(transform).information)
 
     def linearise(self, placed: Floats, outline: float = 1) -> tuple[Floats, Floats]:
@@ -73,6 +76,7 @@ class Level:
         noise = (weights * residual**2).sum(axis=0) / (weights.sum(axis=0) + TINY)
         noise += np.append(LEAST_NOISE * match.variance, OUTLINE_NOISE**2)
         weights *= 2 * rho / (1 + rho) / noise / self.pixels_in_sample
+        # The two gradients have independent noise, so their product holds the real steepness alone.
         real = (weights * along).sum(axis=0) / ((weights * steepness).sum(axis=0) + TINY)
         weighted = gradient * weights[:, :, None]
         curvature = (weighted * np.maximum(real, LEAST_CURVATURE)[:, None]).mT @ gradient

@@ -10,32 +10,23 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from tpdate_dist.alignment.patches import Cloud
+from tpdate_dist.alignment.cloud import Cloud
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.numerics.groups import draw, group_means, k_means
+from tpdate_dist.numerics.groups import draw, group_means
 
-# Later factors are mostly noise.
+# An image has this many channels. Later factors are mostly noise.
 CHANNELS = 10
-# Wider features, such as all genes, are first reduced to about this many principal axes.
+# Wider features, such as all genes, are first reduced to this many principal axes.
 MOST_FEATURES = 64
-# A pattern counts if it shows between so many patches, each of at least so many cells.
-PATCHES = 200
-CELLS_IN_PATCH = 5
-# A share of the mean variance. It keeps a slice of few spots from fitting its own noise.
+# This share of the mean variance is added to each factor's, so that a slice of few spots does not
+# find a pattern in its own noise.
 RIDGE = 0.5
-# The spacing of cells is read from the distance to this neighbour, at so many cells.
-NEIGHBOUR = 8
-PROBES = 500
-# A bandwidth of this many spacings takes in about 8 cells, and closes the gaps between spots.
+# The least bandwidth, in spacings of the cells. It takes in about 8, and closes gaps between spots.
 SPACINGS = 0.8
 # An image ends this many bandwidths beyond the last cell.
 MARGIN = 3.0
-# Occupancy is 1 − exp(−SATURATION · density), so it shows the outline more than the crowding.
-SATURATION = 2.0
-# A difference between two slices' means may be a batch effect, so it counts only in part.
+# A difference between two slices' means may be a batch effect, so it counts with only this weight.
 OFFSET_WEIGHT = 0.25
-# Keeps the information of identical images finite.
-MOST_CONCORDANCE = 0.995
 TINY = 1e-12
 
 
@@ -58,15 +49,16 @@ class Pattern:
 def patterns(clouds: list[Cloud], seed: int) -> list[Pattern]:
     """The clouds in their common maximum autocorrelation factors.
 
-    Those are the directions in which cells of one patch covary most, for their total variance.
+    Those are the directions in feature space along which the cells of one patch covary most,
+    relative to their total variance. A slice is cut into 200 patches, or into patches of 5 cells.
     """
     features = [cloud.features for cloud in clouds]
     axes = _principal_axes(features, seed)
     shared, total = np.zeros((2, axes.shape[1], axes.shape[1]))
     for cloud in clouds:
         cells = cloud.features @ axes
-        count = int(np.clip(len(cells) // CELLS_IN_PATCH, 1, PATCHES))
-        members = k_means(cloud.positions, count, seed)
+        count = int(np.clip(len(cells) // 5, 1, 200))
+        members = cloud.patches(count, seed)
         within = cells - group_means(cells, members)[members]
         covariance = cells.T @ cells / len(cells)
         total += covariance
@@ -90,9 +82,12 @@ def _principal_axes(features: list[Floats], seed: int) -> Floats:
 
 
 def spacing(positions: Floats) -> float:
-    """The side of the square, or cube, that holds one cell at the median density."""
-    rank, dim = min(NEIGHBOUR, len(positions) - 1), positions.shape[1]
-    probes = positions[draw(len(positions), PROBES, 0)]
+    """The side of the square, or cube, that holds one cell at the median density.
+
+    The density is read from the distance to the 8th nearest neighbour, at 500 cells.
+    """
+    rank, dim = min(8, len(positions) - 1), positions.shape[1]
+    probes = positions[draw(len(positions), 500, 0)]
     reach = float(np.median(KDTree(positions).query(probes, k=[rank + 1])[0]))
     return reach * ((2, np.pi, 4 * np.pi / 3)[dim - 1] / max(rank, 1)) ** (1 / dim)
 
@@ -144,7 +139,8 @@ class Image:
 
 
 def occupancy(values: Floats) -> Floats:
-    return -np.expm1(-SATURATION * values[:, 0])
+    """1 − exp(−2 · density), which shows the tissue's outline more than its crowding."""
+    return -np.expm1(-2 * values[:, 0])
 
 
 def local_means(values: Floats) -> Floats:
@@ -184,10 +180,11 @@ class Agreement:
 
 
 def concordance(covariance: Floats, variance: Floats, middle: Floats, offset: Floats) -> Floats:
-    """A correlation, from 0 to below 1, about the mean of both whole slices.
+    """The correlation of two images over their overlap, about the mean of the whole slices.
 
-    `middle` is the squared mean of the shared part, and `offset` the squared difference of the
-    slices' means there. So a uniform region agrees with its like, and not with another.
+    `covariance` and `variance` are about the overlap's own means. `middle` is the square of the
+    average of those two means, and `offset` the square of their difference. So a uniform region
+    agrees with a region of its own kind, and not with one of another.
     """
     ratio = (covariance + middle) / (variance + middle + OFFSET_WEIGHT * offset + TINY)
-    return np.clip(ratio, 0, MOST_CONCORDANCE)
+    return np.clip(ratio, 0, 0.995)  # Below 1, so that the information is finite.

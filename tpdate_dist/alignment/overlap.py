@@ -8,19 +8,19 @@ from tpdate_dist.alignment.images import SPACINGS, Image, Pattern, spacing
 from tpdate_dist.alignment.planes import depth_axis, in_plane
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
-# By chance, the nearest so many cells are all of one of two like slices once in 2 ** this.
+# A gap holds this many cells of one slice and none of the other. If both slices cover the place,
+# that happens by chance once in 2¹⁴ times.
 CELLS_IN_GAP = 14
 # A gap's least radius, as a share of the slice's. Smaller holes are vessels and the like.
 SMALLEST_GAP = 0.04
-GAPS_TRIED = 8
-# Pieces are parted where the density, smoothed over at least this many radii, is below this.
-PIECE_BANDWIDTH = 0.02
+# A slice falls into pieces where its smoothed density is below this share of the usual.
 PIECE_DENSITY = 0.2
+# A piece with less than this share of the cells is a crumb.
 SMALLEST_PIECE = 0.1
 
 
 def shared_cells(own: Floats, other: Floats) -> Bools:
-    """Whether each of the positions `own` lies in the tissue of `other`, in the same frame.
+    """Whether each of the positions `own` (n, d) lies in the tissue of `other` (m, d).
 
     A gap is a ball with many cells of this slice and none of the other, allowing for their
     densities. The cells in any gap are not shared, which finds its edge to about one spacing.
@@ -37,16 +37,17 @@ def shared_cells(own: Floats, other: Floats) -> Bools:
     radius = np.median(np.linalg.norm(own - np.median(own, axis=0), axis=1))
     centres = np.flatnonzero(clear > np.maximum(least, SMALLEST_GAP * radius))
     if len(centres):
-        ranks = np.arange(min(GAPS_TRIED, len(centres))) + 1
+        # Each cell is tried against the 8 gaps whose centres are nearest to it.
+        ranks = np.arange(min(8, len(centres))) + 1
         distances, nearest = KDTree(own[centres]).query(own, k=ranks)
         shared = ~np.any(distances < (1 - 1e-6) * clear[centres][nearest], axis=1)
     return shared
 
 
 def separate_pieces(positions: Floats) -> list[Ints]:
-    """The rows of each large connected piece of a slice of radius 1."""
+    """The rows of each large connected piece of a slice, from positions (n, d) of radius 1."""
     pattern = Pattern(positions[:, :0], positions, spacing(positions))
-    bandwidth = max(PIECE_BANDWIDTH * positions.shape[1], SPACINGS * pattern.spacing)
+    bandwidth = max(SMALLEST_GAP * positions.shape[1] / 2, SPACINGS * pattern.spacing)
     image = Image(pattern, bandwidth, bandwidth)
     regions = label(image.values[:, 0].reshape(image.shape) > PIECE_DENSITY)[0]
     members = regions[tuple(np.rint((positions - image.origin) / bandwidth).astype(int).T)]

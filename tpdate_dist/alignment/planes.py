@@ -7,7 +7,7 @@ import numpy as np
 from tpdate_dist.alignment.transform import Transform, Warp
 from tpdate_dist.numerics.arrays import Floats
 
-# A section of 10 to 50 µm is at most this thick, as a share of its lesser width.
+# A section is thin if its depth is at most this share of its lesser width, as one of 50 µm is.
 THIN = 0.05
 
 
@@ -17,7 +17,7 @@ def depth_axis(sections: Iterable[Floats]) -> int | None:
 
 
 def thin_axis(deviations: Iterable[Floats]) -> int | None:
-    """The same from each section's standard deviation along each axis."""
+    """As `depth_axis`, from each section's standard deviations (d,) along the axes."""
     axes = {0, 1, 2}
     for spreads in deviations:
         axes &= set(np.flatnonzero(spreads <= THIN * np.median(spreads)).tolist())

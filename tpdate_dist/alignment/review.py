@@ -1,32 +1,36 @@
-"""Rate an aligned series, and look for what its settings left out."""
+"""Rate an aligned series, and look for what its settings left out.
+
+Those are a slice that is several samples side by side, a crop, a slice that lies face down, and
+frames that were kept but mean nothing.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-import numpy as np
-
-from tpdate_dist.alignment import centred, doubts
+from tpdate_dist.alignment import doubts
+from tpdate_dist.alignment.by_correlation import CorrelationSearch
+from tpdate_dist.alignment.by_transport import TransportSearch
+from tpdate_dist.alignment.cloud import Cloud, normalise
 from tpdate_dist.alignment.doubts import Doubt
-from tpdate_dist.alignment.image_pair import ImagePair
+from tpdate_dist.alignment.image_pair import CLEAR_LEAD, CLEAR_MATCH, FAIR_MATCH, ImagePair
 from tpdate_dist.alignment.overlap import separate_pieces
-from tpdate_dist.alignment.pair import CHANCE_QUALITY, Method
-from tpdate_dist.alignment.partial import CLEAR_GAIN, coverage_doubts, mirror_lead
-from tpdate_dist.alignment.patches import Cloud, normalise
-from tpdate_dist.alignment.rigid import degrees, rotation_vector
-from tpdate_dist.alignment.transform import Transform, homogeneous
+from tpdate_dist.alignment.pair import MOST_SHARED, Method, best_pose, mirror_lead
+from tpdate_dist.alignment.rotations import candidate_turns, degrees, rotation_vector
+from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.numerics.arrays import Floats
 
+# Another pose is worth a warning only if it raises the quality, a correlation, by this much.
+CLEAR_GAIN = 0.05
+# With a lower ceiling than this, the features have too little pattern to show a crop.
+LEAST_CEILING = 0.4
+# A slice is face down if its mirror image has a clear lead against both neighbours, or this lead
+# against one. A symmetric brain section that is turned over loses a share of only 0.2 to 0.3.
+LEAD_ON_ONE = 0.5
 # A living tissue seldom turns this far one way and then this far back.
 REVERSAL_DEGREES = 20.0
-# A slice is face down if its mirror image scores this share more against both neighbours, or
-# this against one. The two sides of a symmetric brain section differ by 0.2 to 0.3.
-LEAD_ON_BOTH = 0.1
-LEAD_ON_ONE = 0.5
-# A piece resembles a slice at this share of the ceiling, if that beats the whole by this quality.
-RESEMBLANCE = 0.6
-PIECE_GAIN = 0.1
 
+# Each doubt comes with the number of the slice that it is about.
 Doubts = list[tuple[int, Doubt]]
 
 
@@ -46,102 +50,110 @@ class Link:
 
 @dataclass(frozen=True)
 class Rating:
-    """All that `review` needs of a slice and the one before it.
+    """All that `review` needs of a slice and the one before it, on which `step` lays it.
 
-    `causes` are what in the tissue could explain a poor match. `turn` lays the one on the other,
-    and `lead` is the share by which its mirror image would match better.
+    `causes` are what in the tissue could explain a poor match. `lead` is the share by which the
+    slice's mirror image would match better, and `unsure` has the doubts of `align_pair`.
     """
 
+    step: Transform
     link: Link
-    causes: Doubts
-    turn: Floats
+    causes: Sequence[tuple[int, Doubt]] = ()
     lead: float = 0.0
+    unsure: Sequence[Doubt] = ()
 
 
-def rate(k: int, pair: ImagePair, transform: Transform, method: Method, slices: int) -> Rating:
-    """How slice k, of a series of so many `slices`, lies on the one before it."""
-    link, causes = _link(k, pair, transform, method)
-    # A lone pair under "keep" has no second neighbour to be face down against.
-    wanted = method.mode == "rigid" or (method.mode == "keep" and slices > 2)
-    if not wanted or (link.quality or 0) >= (link.ceiling or 0) - CLEAR_GAIN or k in dict(causes):
-        return Rating(link, causes, transform.turn)
-    if method.partial:
-        lead = mirror_lead(pair, pair.pose(transform), scaling=method.deform != "none")
-    else:
-        lead = centred.mirror_lead(pair, transform.turn)
-    return Rating(link, causes, transform.turn, lead)
-
-
-def review(steps: Sequence[Rating], method: Method, found: Doubts) -> Doubts:
-    """`steps[k]` rates slice k + 1 on slice k. A doubt that explains others takes their place."""
-    causes = [(k, cause) for k, step in enumerate(steps, 1) for cause in step.causes]
-    explained = {k for k, _ in causes}
-    found = [(k, doubt) for k, doubt in found if k not in explained or doubt is doubts.DAMAGED]
-    if method.mode in ("keep", "rigid"):
-        found = _face_down(steps, method, found, explained)
-    if method.mode == "keep":
-        found += _reversals(steps, explained | {k for k, _ in found})
-    return sorted(dict.fromkeys([*(cause for _, cause in causes), *found]), key=lambda d: d[0])
-
-
-def _link(k: int, pair: ImagePair, transform: Transform, method: Method) -> tuple[Link, Doubts]:
+def rate(k: int, pair: ImagePair, step: Transform, method: Method) -> Rating:
+    """How slice k lies on the one before it, under the transform `step`."""
     if not pair.drawable:
-        return Link(None, None, 1.0), []
-    pose = pair.pose(transform)
-    link = Link(pair.quality(pose), pair.ceiling(pose), pose.scale)
+        return Rating(step, Link(None, None, 1.0))
+    pose, centred = pair.pose(step), Transform.of(step.turn)
+    quality, ceiling = pair.quality(pose), pair.ceiling(pose)
     sides = (k, pair.moving, pair.fixed), (k - 1, pair.fixed, pair.moving)
-    split = [(j, d) for j, own, other in sides for d in _pieces(own, other, pair, pose)]
-    if split or method.partial:
-        return link, split
-    return link, [(k, doubt) for doubt in coverage_doubts(pair, transform.turn, method.mode)]
+    causes = [(j, d) for j, own, other in sides for d in _pieces(own, other, quality, pair.seed)]
+    if not causes and not method.partial:
+        causes = [(k, doubt) for doubt in _cropped(pair, centred, method.mode)]
+    lead, as_good_as_can_be = 0.0, LEAST_CEILING <= ceiling <= quality + CLEAR_GAIN
+    if method.mode in ("keep", "rigid") and not causes and not as_good_as_can_be:
+        lead = mirror_lead(method.search(pair), pose if method.partial else centred)
+    return Rating(step, Link(quality, ceiling, pose.scale), causes, lead)
 
 
-def _pieces(own: Cloud, other: Cloud, pair: ImagePair, pose: Transform) -> list[Doubt]:
-    """Whether `own`, one of the pair, is several copies of the other."""
+def review(ratings: Sequence[Rating], method: Method, found: Doubts) -> Doubts:
+    """All doubts about a series, in its order. A doubt that explains others takes their place.
+
+    `ratings[k]` rates slice k + 1 on slice k, and `found` has the doubts that arose in placing.
+    """
+    causes = [cause for rating in ratings for cause in rating.causes]
+    explained = {k for k, rating in enumerate(ratings, 1) if rating.causes}
+    leads = {k: rating.lead for k, rating in enumerate(ratings, 1)}
+    turned: Doubts = []
+    for k in range(1, len(ratings) + 1):
+        if (k - 1, doubts.FACE_DOWN) in turned:
+            explained.add(k)
+        elif min(leads[k], leads.get(k + 1, 0)) > CLEAR_LEAD:
+            turned.append((k, doubts.FACE_DOWN))
+        elif leads[k] > LEAD_ON_ONE:
+            turned.append((k, doubts.TURNED_OVER))
+    # A crop does not explain a slice that seems damaged, but one that lies face down does.
+    found = [(k, doubt) for k, doubt in found if k not in explained or doubt == doubts.DAMAGED]
+    found = [(k, doubt) for k, doubt in found if k not in dict(turned)]
+    if method.mode == "keep":
+        turns = [rating.step.turn for rating in ratings]
+        found += [
+            (k, d) for k, d in _reversals(turns) if k not in {*explained, *dict(turned + found)}
+        ]
+    return sorted(dict.fromkeys([*causes, *turned, *found]), key=lambda doubt: doubt[0])
+
+
+def _pieces(own: Cloud, other: Cloud, quality: float, seed: int) -> list[Doubt]:
+    """Whether `own` is several copies of `other`, each matching better than its own `quality`."""
     pieces = separate_pieces(own.positions)
     if len(pieces) <= len(separate_pieces(other.positions)):
         return []
     for rows in pieces:
-        piece = normalise(own.features[rows] + own.mean, own.positions[rows], pair.seed)
-        alone = ImagePair(piece, other, pair.seed)
-        if not alone.drawable:
-            return []
-        turn = centred.best_turn(alone, (False, True))[0].turn
-        laid = Transform(homogeneous(turn, np.zeros(pair.dim)))
-        least = max(
-            RESEMBLANCE * alone.ceiling(laid), pair.quality(pose) + PIECE_GAIN, CHANCE_QUALITY
-        )
-        if alone.quality(laid) < least:
+        piece = normalise(own.features[rows] + own.mean, own.positions[rows], seed)
+        search = TransportSearch(alone := ImagePair(piece, other, seed))
+        pose, _ = best_pose(search, search.optima([False, True]))
+        if not alone.matches(pose, FAIR_MATCH) or alone.quality(pose) < quality + 2 * CLEAR_GAIN:
             return []
     return [doubts.pieces(len(pieces))]
 
 
-def _face_down(
-    steps: Sequence[Rating], method: Method, found: Doubts, explained: set[int]
-) -> Doubts:
-    """`found`, with each slice that is turned over against both of its neighbours named once."""
-    known = {k for k, doubt in found if doubt.kind == "turned_over"}
+def _cropped(pair: ImagePair, centred: Transform, mode: str) -> list[Doubt]:
+    """Whether a part of each slice matches clearly better than the wholes do when `centred`.
 
-    def lead(k: int) -> float:
-        return np.inf if k in known else 0.0 if k in explained else steps[k - 1].lead
+    The part must close at least half of the distance from the wholes' quality to the ceiling.
+    """
+    whole = pair.quality(centred)
+    if pair.ceiling(centred) < max(LEAST_CEILING, whole + CLEAR_GAIN):
+        return []
+    best = given = pair.unmoved
+    if mode != "none":
+        turns = [centred.turn, given.turn]
+        if mode != "keep" and pair.dim == 2:
+            turns = candidate_turns(2, [False, True] if mode == "mirror" else [False], fine=True)
+        best = max(given, CorrelationSearch(pair).peaks(turns)[0], key=pair.score)
+    quality = pair.quality(best)
+    if quality < max(whole + CLEAR_GAIN, LEAST_CEILING) or 2 * quality < whole + pair.ceiling(best):
+        return []
+    # A lower grade will do for the frames as given, since no search has picked them out of many.
+    matches = pair.matches(best, FAIR_MATCH if best is given else CLEAR_MATCH)
+    if not matches or min(shares := pair.shares(best)) >= MOST_SHARED:
+        return []
+    if mode in ("keep", "rigid"):
+        # A symmetric tissue that lies face down also matches in part, but better still as a whole.
+        search = TransportSearch(pair)
+        if pair.quality(search.on_images(search.optima([True])[0])) > quality:
+            return []
+    return [doubts.partial(*shares)]
 
-    down: list[int] = []
-    for k in range(1, len(steps)):
-        if k - 1 not in down and lead(k) > LEAD_ON_BOTH and lead(k + 1) > LEAD_ON_BOTH:
-            down.append(k)
-    covered = {*down, *(k + 1 for k in down)}
-    found = [(k, doubt) for k, doubt in found if k not in covered]
-    if method.mode == "rigid":
-        others = [k for k in range(1, len(steps) + 1) if k not in covered and lead(k) > LEAD_ON_ONE]
-        found += [(k, doubts.turned_over(lead(k))) for k in others]
-    return found + [(k, doubts.FACE_DOWN) for k in down]
 
-
-def _reversals(steps: Sequence[Rating], doubted: set[int]) -> Doubts:
+def _reversals(turns: Sequence[Floats]) -> Doubts:
     found = []
-    for k, (first, second) in enumerate(pairwise(step.turn for step in steps), 2):
+    for k, (first, second) in enumerate(pairwise(turns), 2):
         large = min(degrees(first), degrees(second)) > REVERSAL_DEGREES
-        if k not in doubted and large and rotation_vector(first) @ rotation_vector(second) < 0:
+        if large and rotation_vector(first) @ rotation_vector(second) < 0:
             text = (
                 f"is turned back by {degrees(second):.0f}° after its neighbour turned "
                 f"{degrees(first):.0f}° the other way."

@@ -1,31 +1,32 @@
 """Bring a series of slices into the first one's frame."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from tpdate_dist.alignment import doubts
+from tpdate_dist.alignment.cloud import MOST_CELLS, Cloud, normalise
 from tpdate_dist.alignment.doubts import Doubt
 from tpdate_dist.alignment.image_pair import ImagePair
-from tpdate_dist.alignment.pair import Method, NothingShared, align_pair, refined
-from tpdate_dist.alignment.patches import MOST_CELLS, Cloud, normalise
+from tpdate_dist.alignment.pair import Method, NothingShared, align_pair
 from tpdate_dist.alignment.planes import depth_axis, in_plane, in_space
 from tpdate_dist.alignment.review import Doubts, Link, Rating, rate, review
 from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.progress import Progress, Update, ignore
-from tpdate_dist.numerics.arrays import Floats, Ints
+from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.numerics.groups import draw
 
-# From this many slices on, errors along a chain outweigh the lag of an average of earlier slices.
+# A series of this many slices is a stack. Laying each slice on its neighbour alone would add up
+# more error than comes of laying it on an average of earlier slices, which lags behind.
 LONG_STACK = 8
-# A slice of a stack is first laid on so many before it, which outvote a damaged one.
-RECENT = 4
-# It is then refined on those that lie this far back.
+# A slice of a stack is refined on the slices that lie this far back, pooled.
 LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-# A pattern that changes with depth seems to move, and that adds up. So the outline weighs more.
+# A pattern that changes with depth seems to move, and along a stack that adds up. So the outline
+# has this many times its usual weight there.
 STACK_OUTLINE = 4.0
 # A slice seems damaged if its quality is this far below what the slices around it reach.
 DAMAGE = 0.2
@@ -35,40 +36,27 @@ DAMAGE = 0.2
 class Alignment:
     """`transforms[k]` takes slice k into the first slice's frame. `doubts` has pairs (k, doubt).
 
-    `links[k]` rates how slice k + 1 then lies on slice k.
+    `links[k]` rates how slice k + 1 then lies on slice k. It is empty until `reviewed`.
     """
 
     transforms: list[Transform]
-    links: list[Link]
-    doubts: list[tuple[int, Doubt]]
-
-
-@dataclass(frozen=True)
-class Placement:
-    """Each slice's transform into the first one's frame, within their plane, and the doubts."""
-
-    transforms: list[Transform]
     doubts: Doubts
+    links: Sequence[Link] = ()
 
     @classmethod
-    def of_steps(cls, steps: Sequence[tuple[Transform, list[Doubt]]]) -> "Placement":
+    def of_steps(cls, *ratings: Rating) -> "Alignment":
         """From what `Series.alone` gave for each slice but the first."""
-        transforms = [Transform.identity(len(steps[0][0].turn))]
-        for transform, _ in steps:
-            transforms.append(transform.then(transforms[-1]))
-        return cls(transforms, [(k, d) for k, (_, own) in enumerate(steps, 1) for d in own])
+        transforms = [Transform.identity(len(ratings[0].step.turn))]
+        for rating in ratings:
+            transforms.append(rating.step.then(transforms[-1]))
+        return cls(transforms, [(k, d) for k, own in enumerate(ratings, 1) for d in own.unsure])
 
-    def reviewed(self, ratings: Sequence[Rating], method: Method, axis: int | None) -> Alignment:
-        """In the slices' own space, where `axis` is their depth."""
+    def reviewed(self, ratings: Sequence[Rating], method: Method, axis: int | None) -> "Alignment":
+        """With its links and all of its doubts, and with the depth `axis` put back, if any."""
         links, found = [rating.link for rating in ratings], review(ratings, method, self.doubts)
         if _is_stack(method, len(self.transforms)):
             found += [(k, doubts.DAMAGED) for k in _damaged(links) if k not in dict(found)]
-        return Alignment([in_space(own, axis) for own in self.transforms], links, found)
-
-
-def in_sequence(method: Method) -> bool:
-    """Whether a slice is laid on slices that have been placed. Else the pairs are independent."""
-    return method.own_frames or method.deform != "none"
+        return Alignment([in_space(own, axis) for own in self.transforms], found, links)
 
 
 def align_slices(
@@ -77,43 +65,42 @@ def align_slices(
     method: Method,
     *,
     flips: Mapping[int, bool] | None = None,
+    names: Sequence[str] = (),
 ) -> Alignment:
-    """Align each slice to the one before it, or in a long stack to many before it.
+    """Find for each slice the map into the first one's frame, under which neighbours match.
 
-    `flips` overrules, under "mirror", whether a slice is turned over against the first.
+    Each slice is laid on the one before it by `align_pair`, or in a long stack on many before it.
+
+    Parameters
+    ----------
+    features : list of arrays (n_k, F)
+        Of the cells of each slice, in the order of the series.
+    positions : list of arrays (n_k, d)
+        d is 2 or 3. Sections that are thin along one of three axes are aligned in their plane.
+    method : Method
+        The maps that are allowed, and whether the slices overlap in part.
+    flips : mapping from a slice's number to bool, optional
+        Overrules, under "mirror", whether that slice is turned over against the first.
+    names : list of str, optional
+        What an error calls each slice.
     """
     axis, later = depth_axis(positions[1:]), range(1, len(positions))
-    series = Series(features, [in_plane(own, axis) for own in positions], method, flips)
+    names = names or [f"Slice {k}" for k in range(len(positions))]
+    series = Series(lambda k: (features[k], in_plane(positions[k], axis)), names, method, flips)
     if in_sequence(method):
-        placement = series.placed()
-        return placement.reviewed([series.rated(k, placement) for k in later], method, axis)
-    steps, ratings = zip(*map(series.alone, later), strict=True)
-    return Placement.of_steps(steps).reviewed(ratings, method, axis)
+        placed = series.placed()
+        return placed.reviewed([series.rated(k, placed) for k in later], method, axis)
+    ratings = [series.alone(k) for k in later]
+    return Alignment.of_steps(*ratings).reviewed(ratings, method, axis)
 
 
-def align_samples(
-    features: Floats, positions: Floats, members: Ints, method: Method
-) -> list[tuple[Transform, list[Doubt]]]:
-    """Lay the samples of one slice, numbered from 0 in `members`, on the first."""
-    method = method.between_samples
-    axis = depth_axis(positions[members == k] for k in range(1, members.max() + 1))
-    positions = in_plane(positions, axis)
-    first, *others = (
-        normalise(features[members == k], positions[members == k], method.seed)
-        for k in range(members.max() + 1)
-    )
-    found: list[tuple[Transform, list[Doubt]]] = [(Transform.identity(len(first.centre)), [])]
-    for k, cloud in enumerate(others, 1):
-        pair = ImagePair(cloud, first, method.seed)
-        with NothingShared.at(k):
-            transform, unsure = align_pair(pair, method)
-        rating = rate(1, pair, transform, method, slices=2)
-        reviewed = review([rating], method, [(1, doubt) for doubt in unsure])
-        found.append((transform, [doubts.of_sample(doubt) for _, doubt in reviewed]))
-    return [(in_space(transform, axis), own) for transform, own in found]
+def in_sequence(method: Method) -> bool:
+    """Whether a slice is laid on slices that have been placed. Else the pairs are independent."""
+    return method.own_frames or method.deform != "none"
 
 
 def _damaged(links: list[Link]) -> list[int]:
+    """The slices that match both of their neighbours far worse than is usual in the series."""
     qualities = np.array([link.quality or 0 for link in links])
     poor = qualities < np.median(qualities) - DAMAGE
     return (np.flatnonzero(poor[:-1] & poor[1:]) + 1).tolist()
@@ -124,17 +111,19 @@ def _is_stack(method: Method, slices: int) -> bool:
 
 
 class Series:
-    """It asks the two sequences only for the slices that it needs, so they may read on demand."""
+    """The steps of `align_slices`, for a caller that runs them apart or cannot hold all slices.
+
+    `read(k)` gives the features and positions of slice k, and is asked only when they are needed.
+    """
 
     def __init__(
         self,
-        features: Sequence[Floats],
-        positions: Sequence[Floats],
+        read: Callable[[int], tuple[Floats, Floats]],
+        names: Sequence[str],
         method: Method,
         flips: Mapping[int, bool] | None = None,
     ) -> None:
-        self.features, self.positions, self.method = features, positions, method
-        self.flips = flips or {}
+        self.read, self.names, self.method, self.flips = read, names, method, flips or {}
         if self.flips.get(0):
             raise InputError(
                 f"{Option('flip')} turns the first slice over, but it sets the frame. Flip the "
@@ -142,83 +131,79 @@ class Series:
             )
         self.transforms: list[Transform] = []
         self.doubts: Doubts = []
-        self._cloud = lru_cache(3)(lambda k: normalise(features[k], positions[k], method.seed))
+        self._cloud = lru_cache(3)(lambda k: normalise(*read(k), method.seed))
 
-    def alone(self, k: int) -> tuple[tuple[Transform, list[Doubt]], Rating]:
-        """Slice k on the one before it as that was given, and how well it then lies."""
+    def alone(self, k: int) -> Rating:
+        """Lay slice k on the one before it, as that was given, and rate the result."""
         pair = self._pair(k, self._cloud(k - 1))
-        with NothingShared.at(k):
-            step = align_pair(pair, self.method)
-        return step, rate(k, pair, step[0], self.method, len(self.positions))
+        with self._naming(k):
+            step, unsure = align_pair(pair, self.method)
+        return replace(rate(k, pair, step, self.method), unsure=unsure)
 
-    def placed(self, progress: Progress = ignore) -> Placement:
-        """One slice after another."""
-        count = len(self.positions)
-        place = self.stacked if _is_stack(self.method, count) else self.chained
-        self.transforms, self.doubts = [Transform.identity(self.positions[0].shape[1])], []
+    def placed(self, progress: Progress = ignore) -> Alignment:
+        """Place one slice after another."""
+        count = len(self.names)
+        place = self._stacked if _is_stack(self.method, count) else self._chained
+        self.transforms, self.doubts = [Transform.identity(len(self._cloud(0).centre))], []
         for k in range(1, count):
-            with NothingShared.at(k):
-                self.transforms.append(place(k, self.flips.get(k)))
+            with self._naming(k):
+                self.transforms.append(place(k))
             progress(Update("align", k, count - 1))
-        return Placement(self.transforms, self.doubts)
+        return Alignment(self.transforms, self.doubts)
 
-    def rated(self, k: int, placement: Placement) -> Rating:
+    def rated(self, k: int, placed: Alignment) -> Rating:
         """How slice k lies on the one before it, once both are placed."""
-        self.transforms = placement.transforms
+        self.transforms = placed.transforms
         fixed, onward = self._reference([k - 1])
-        step = self.transforms[k].then(Transform(np.linalg.inv(onward.matrix)))
-        return rate(k, self._pair(k, fixed), step, self.method, len(self.positions))
+        return rate(k, self._pair(k, fixed), self.transforms[k].then(onward.inverse()), self.method)
 
-    def chained(self, k: int, flip: bool | None) -> Transform:
-        """On the slice before, or past it if the one before that matches far better."""
-        transform, found, quality = self._onto(k, [k - 1], flip)
+    def _chained(self, k: int) -> Transform:
+        """Lay slice k on the one before it, or on the one before that if it matches far better."""
+        transform, found, quality = self._onto(k, [k - 1], self.method)
         if self.method.own_frames and k > 1 and quality < 1 - DAMAGE:
-            try:
-                past = self._onto(k, [k - 2], flip)
-            except NothingShared:
-                past = transform, found, quality
-            if past[2] > quality + DAMAGE:
-                transform, found, _ = past
-                self.doubts.append((k - 1, doubts.DAMAGED))
+            with suppress(NothingShared):
+                past, past_found, past_quality = self._onto(k, [k - 2], self.method)
+                if past_quality > quality + DAMAGE:
+                    transform, found = past, past_found
+                    self.doubts.append((k - 1, doubts.DAMAGED))
         self.doubts += [(k, doubt) for doubt in found]
         return transform
 
-    def stacked(self, k: int, flip: bool | None) -> Transform:
-        """On many slices before it at once, so that no error passes on from one to the next."""
-        recent = list(range(max(k - RECENT, 0), k))
+    def _stacked(self, k: int) -> Transform:
+        """Lay slice k on many earlier ones at once, so that errors are not passed on."""
+        recent = range(max(k - 4, 0), k)  # Enough to outvote a damaged one.
         try:
-            transform, found, _ = self._onto(k, recent, flip)
+            transform, found, _ = self._onto(k, recent, self.method)
         except NothingShared:
-            # It is only damaged if the stack goes on after it.
-            if (k - 1, doubts.DAMAGED) in self.doubts or k == len(self.positions) - 1:
+            # One slice that matches nothing is damaged. With a second, the stack is broken.
+            if (k - 1, doubts.DAMAGED) in self.doubts or k == len(self.names) - 1:
                 raise
             self.doubts.append((k, doubts.DAMAGED))
-            whole = replace(self.method, partial=False, deform="none")
-            return self._onto(k, recent, flip, whole)[0]
+            return self._onto(k, recent, replace(self.method, partial=False, deform="none"))[0]
         self.doubts += [(k, doubt) for doubt in found]
         pair = self._pair(k, self._pooled(sorted({max(k - lag, 0) for lag in LAGS})))
         if not pair.drawable:
             return transform
         start = pair.pose(Transform(transform.matrix))
         outline = 1 if self.method.partial else STACK_OUTLINE
-        return pair.transform(refined(pair, start, self.method, outline))
+        return pair.transform(pair.refined(start, self.method.deform, outline))
 
     def _onto(
-        self, k: int, others: list[int], flip: bool | None, method: Method | None = None
+        self, k: int, others: Sequence[int], method: Method
     ) -> tuple[Transform, list[Doubt], float]:
-        fixed, onward = self._reference(others)
+        """Slice k's transform by way of `others`, its doubts, and its quality there."""
+        (fixed, onward), flip = self._reference(others), self.flips.get(k)
         pair = self._pair(k, fixed)
-        transform, found = align_pair(
-            pair, method or self.method, None if flip is None else flip != onward.flipped
-        )
-        rated = self.method.own_frames and k > 1
-        return transform.then(onward), found, _quality(pair, transform) if rated else 0.0
+        step, found = align_pair(pair, method, None if flip is None else flip != onward.flipped)
+        # The second slice has no other to be laid on, so its quality decides nothing.
+        quality = pair.quality(pair.pose(step)) if k > 1 and pair.drawable else 0.0
+        return step.then(onward), found, quality
 
     def _pair(self, k: int, fixed: Cloud) -> ImagePair:
         return ImagePair(self._cloud(k), fixed, self.method.seed)
 
-    def _reference(self, others: list[int]) -> tuple[Cloud, Transform]:
-        """Aligned slices as one cloud, and the similarity from its frame to the common one."""
+    def _reference(self, others: Sequence[int]) -> tuple[Cloud, Transform]:
+        """Placed slices as one cloud, and the similarity from its frame to the common one."""
         if len(others) == 1 and not self.transforms[others[0]].warps:
             return self._cloud(others[0]), self.transforms[others[0]]
         return self._pooled(others), self.transforms[0]
@@ -226,11 +211,15 @@ class Series:
     def _pooled(self, others: Sequence[int]) -> Cloud:
         features, positions = [], []
         for j in others:
-            rows = draw(len(self.positions[j]), MOST_CELLS // len(others), self.method.seed)
-            features.append(self.features[j][rows])
-            positions.append(self.transforms[j].apply(self.positions[j][rows]))
+            own_features, own_positions = self.read(j)
+            rows = draw(len(own_positions), MOST_CELLS // len(others), self.method.seed)
+            features.append(own_features[rows])
+            positions.append(self.transforms[j].apply(own_positions[rows]))
         return normalise(np.concatenate(features), np.concatenate(positions), self.method.seed)
 
-
-def _quality(pair: ImagePair, transform: Transform) -> float:
-    return pair.quality(pair.pose(transform)) if pair.drawable else 0.0
+    @contextmanager
+    def _naming(self, k: int) -> Iterator[None]:
+        try:
+            yield
+        except NothingShared as error:
+            raise NothingShared(f"{self.names[k]} {error.args[0]}") from None

@@ -5,25 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from tpdate_dist.alignment.rigid import is_reflection, procrustes
+from tpdate_dist.alignment.rotations import is_reflection, procrustes
 from tpdate_dist.numerics.arrays import Floats
 
-FEWEST_STEPS = 4
-# Each iteration at least halves the error of an inverted step.
-MOST_ITERATIONS = 50
-PRECISION = 1e-12
-CHUNK = 32_768
+_CHUNK = 32_768  # Points whose velocities are computed at once, which bounds the memory.
 
 
 def affine(matrix: Floats, points: Floats) -> Floats:
     """Points (n, d) or (d,) under a homogeneous matrix."""
     return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
-
-
-def homogeneous(linear: Floats, shift: Floats) -> Floats:
-    matrix = np.eye(len(shift) + 1)
-    matrix[:-1] = np.column_stack([linear, shift])
-    return matrix
 
 
 def bumps(coordinates: Floats, count: int) -> Floats:
@@ -35,10 +25,12 @@ def bumps(coordinates: Floats, count: int) -> Floats:
 class Warp:
     """The flow, for unit time, of the stationary velocity v(z) = Σ_k c_k N(z − k; 0, I).
 
-    k runs over a grid of control points, `coefficients` (*grid, d) are the c_k, and the
-    homogeneous `frame` takes positions to the grid's coordinates z. The flow is K Euler steps.
-    As ‖∇v‖ ≤ √d max ‖c_k‖ ≤ K / 2, each is one to one, so the warp cannot fold. Coordinates
-    beyond the grid's d stay as they are. The homogeneous `back` takes the result to positions.
+    `frame` is the homogeneous matrix from positions to the coordinates z of a grid of control
+    points k, and `back` the one from there to positions. `coefficients` (*grid, d) are the c_k.
+    Coordinates beyond the grid's d stay as they are.
+
+    The flow is K ≥ 4 Euler steps, with K so large that ‖∇v‖ ≤ √d max ‖c_k‖ ≤ K / 2. Each step is
+    then one to one, so the warp cannot fold.
     """
 
     frame: Floats
@@ -55,32 +47,36 @@ class Warp:
         z, steps = affine(np.linalg.inv(self.back), points), self._steps()
         for _ in range(steps):
             end = z
-            for _ in range(MOST_ITERATIONS):
+            # Each iteration at least halves the error, so 50 reach the precision of float64.
+            for _ in range(50):
                 previous, z = z, end - self._velocity(z) / steps
-                if not np.any(np.abs(z - previous) > PRECISION):
+                if not np.any(np.abs(z - previous) > 1e-12):
                     break
         return affine(np.linalg.inv(self.frame), z)
 
     def _steps(self) -> int:
         largest = np.linalg.norm(self.coefficients, axis=-1).max()
-        return max(FEWEST_STEPS, int(np.ceil(2 * np.sqrt(self.coefficients.shape[-1]) * largest)))
+        return max(4, int(np.ceil(2 * np.sqrt(self.coefficients.shape[-1]) * largest)))
 
     def _velocity(self, z: Floats) -> Floats:
         first, *others = self.coefficients.shape[:-1]
         result = np.zeros_like(z)
-        for start in range(0, len(z), CHUNK):
-            part = z[start : start + CHUNK]
+        for start in range(0, len(z), _CHUNK):
+            part = z[start : start + _CHUNK]
             sums = bumps(part[:, 0], first) @ self.coefficients.reshape(first, -1)
             for axis, count in enumerate(others, 1):
                 sums = sums.reshape(len(part), count, -1)
                 sums = (bumps(part[:, axis], count)[:, None] @ sums)[:, 0]
-            result[start : start + CHUNK, : sums.shape[1]] = sums
+            result[start : start + _CHUNK, : sums.shape[1]] = sums
         return result
 
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Each of `warps` in turn, then the homogeneous `matrix` of a similarity."""
+    """Each of `warps` in turn, then a similarity: a rigid motion, perhaps with a change of scale.
+
+    The similarity's `matrix` (d + 1, d + 1) is homogeneous, so it acts on columns (s, 1).
+    """
 
     matrix: Floats
     warps: tuple[Warp, ...] = ()
@@ -89,15 +85,26 @@ class Transform:
     def identity(cls, dim: int) -> Self:
         return cls(np.eye(dim + 1))
 
+    @classmethod
+    def of(cls, linear: Floats, shift: Floats | float = 0.0) -> Self:
+        """The map s ↦ linear · s + shift."""
+        matrix = np.eye(len(linear) + 1)
+        matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
+        return cls(matrix)
+
+    def inverse(self) -> "Transform":
+        """The inverse of the similarity alone. `invert` also undoes the warps."""
+        return Transform(np.linalg.inv(self.matrix))
+
     def apply(self, points: Floats) -> Floats:
-        """Move points (n, d). The result is float64."""
+        """Move points (n, d), or without warps also one point (d,). The result is float64."""
         for warp in self.warps:
             points = warp.apply(points)
         return affine(self.matrix, points)
 
     def invert(self, points: Floats) -> Floats:
         """The points that `apply` takes to `points`."""
-        points = affine(np.linalg.inv(self.matrix), points)
+        points = self.inverse().apply(points)
         for warp in reversed(self.warps):
             points = warp.invert(points)
         return points
@@ -116,14 +123,14 @@ class Transform:
         own, other = points - points.mean(axis=0), moved - moved.mean(axis=0)
         linear = procrustes(other.T @ own, flipped=self.flipped)
         linear *= np.sum(other * (own @ linear.T)) / np.square(own).sum()
-        matrix = homogeneous(linear, moved.mean(axis=0) - linear @ points.mean(axis=0))
+        matrix = Transform.of(linear, moved.mean(axis=0) - linear @ points.mean(axis=0)).matrix
         *first, last = self.warps
         back = np.linalg.inv(matrix) @ self.matrix @ last.back
         return Transform(matrix, (*first, replace(last, back=back)))
 
     @property
     def scale(self) -> float:
-        """The factor by which the similarity multiplies lengths, but for a depth that it keeps."""
+        """The factor by which the similarity multiplies lengths, other than a section's depth."""
         return float(np.sort(np.linalg.norm(self.matrix[:-1, :-1], axis=0))[1])
 
     @property

@@ -13,38 +13,49 @@ from tpdate_dist.alignment.gauss_newton import (
     similarity_generators,
 )
 from tpdate_dist.alignment.images import TINY
-from tpdate_dist.alignment.transform import Transform, Warp, affine, bumps, homogeneous
+from tpdate_dist.alignment.transform import Transform, Warp, affine, bumps
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.numerics.groups import squared_distances
 
-# Control points of a warp along the slice's longest side, by dimension.
-CONTROL_POINTS = {1: 9, 2: 9, 3: 4}
-# The prior of a warp: bends that span this share of the side, and a little at each control point.
+# The number of a warp's control points along the slice's longest side, by dimension.
+CONTROL_POINTS = {2: 9, 3: 4}
+# The prior of the control points is a Gaussian process. Its length scale is this share of the
+# longest side, and each point also moves on its own, with this share of the process's variance.
 BEND_LENGTH = 0.25
 ROUGHNESS = 0.02
-# The prior's first standard deviation, in radii. The evidence then sets it.
-FIRST_BEND = 0.1
-# Pixels with less curvature than this lie off the tissue, and are left out.
-LEAST_CURVATURE = 1e-3
 
 
 def fit_warp(levels: list[Level], start: Transform, positions: Floats) -> tuple[Transform, float]:
-    """A warp and similarity from `start`, and the log of the Bayes factor in the warp's favour.
+    """Minimise the images' misfit plus κ cᵀ K⁻¹ c, over a similarity and a warp's coefficients c.
 
-    The warp has a Gaussian process prior, whose variance follows the evidence by MacKay's update.
+    K is the prior's covariance. The stiffness κ maximises the evidence, by MacKay's update, and
+    starts at that of bends of a tenth of a radius. Each step is one of Gauss–Newton.
+
+    Parameters
+    ----------
+    levels : list of Level
+        The two slices' images, from coarse to fine.
+    start : Transform
+        A similarity near the answer.
+    positions : array (n, d)
+        The moving slice's cells, which the grid of control points must cover.
+
+    Returns
+    -------
+    The pose, and the log of the Bayes factor of a warp against none.
     """
     dim = positions.shape[1]
     generators = similarity_generators(dim, scaling=True)
     free = len(generators)
     warp, precision = _no_warp(positions)
     grid, unit = warp.coefficients.shape[:-1], warp.frame[0, 0]
-    matrix, stiffness, c = start.matrix, FIRST_BEND**-2, np.zeros(len(precision))
+    matrix, stiffness, c = start.matrix, 0.1**-2, np.zeros(len(precision))
     for level in levels:
         pixels = level.moving.pixels
         for _ in range(MOST_STEPS):
             bent = warp.apply(pixels)
             curvature, slope = level.linearise(affine(matrix, bent))
-            used = np.einsum("pdd->p", curvature) > LEAST_CURVATURE
+            used = np.einsum("pdd->p", curvature) > 1e-3  # The other pixels lie off the tissue.
             curvature, slope, bent = curvature[used], slope[used], bent[used]
             halfway = affine(warp.frame, (pixels[used] + bent) / 2)
             basis = reduce(
@@ -62,12 +73,13 @@ def fit_warp(levels: list[Level], start: Transform, positions: Floats) -> tuple[
             matrix = matrix @ expm(np.tensordot(step[:free], generators, 1))
             c = c + step[free:]
             warp = replace(warp, coefficients=unit * c.reshape(dim, -1).T.reshape(*grid, dim))
+            # MacKay's update: the number of coefficients that the data determine, over cᵀ K⁻¹ c.
             determined = len(c) - np.sum(covariance[free:, free:] * prior[free:, free:])
             stiffness = np.clip(determined / (c @ precision @ c + TINY), 1, 2 * stiffness)
             if size < SETTLED:
                 break
     posterior = covariance[free:, free:]
-    # Savage–Dickey: the prior's density at no warp over the posterior's.
+    # The Bayes factor is the prior's density at c = 0 over the posterior's (Savage–Dickey).
     evidence = (
         c @ np.linalg.solve(posterior, c) + np.linalg.slogdet(posterior @ prior[free:, free:])[1]
     )
@@ -77,7 +89,11 @@ def fit_warp(levels: list[Level], start: Transform, positions: Floats) -> tuple[
 def _normal_equations(
     curvature: Floats, slope: Floats, motions: Floats, basis: Floats
 ) -> tuple[Floats, Floats]:
-    """JᵀHJ and Jᵀg, for J = [motions | basis along each axis in turn]."""
+    """JᵀHJ and Jᵀg, for each pixel's curvature H and slope g.
+
+    J is the pixels' shift in each parameter: `motions` (pixels, d, P) for the similarity's, and
+    then `basis` (pixels, control points) along each axis in turn.
+    """
     axes, pulled = range(slope.shape[1]), curvature @ motions
     mixed = np.vstack([basis.T @ pulled[:, i] for i in axes])
     upper = {(i, j): (basis.T * curvature[:, i, j]) @ basis for i in axes for j in axes[i:]}
@@ -95,7 +111,7 @@ def _no_warp(positions: Floats) -> tuple[Warp, Floats]:
     shift = (grid - 1) / 2 - unit * (positions.min(axis=0) + extent / 2)
     points = np.indices(tuple(grid)).reshape(dim, -1).T / (BEND_LENGTH * gaps)
     covariance = np.exp(-squared_distances(points, points) / 2) + ROUGHNESS * np.eye(len(points))
-    frame = homogeneous(unit * np.eye(dim), shift)
+    frame = Transform.of(unit * np.eye(dim), shift).matrix
     warp = Warp(frame, np.zeros((*grid, dim)), np.linalg.inv(frame))
     return warp, np.kron(np.eye(dim), np.linalg.inv(covariance))
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from tpdate_dist.alignment.pair import named
 from tpdate_dist.alignment.series import align_slices
 from tpdate_dist.coupling.sampling import partners
 from tpdate_dist.data.slices import Slice
@@ -67,13 +66,13 @@ def true_states(run: Run, moment: Moment, held_out: Slice) -> Floats:
     mixed = [_unmoved(run, moment, cells) for cells in select(_without_growth(run), moment)]
     both = [np.concatenate(mixed), states]
     flip = flips_by_time(run.settings, run.slices).get(held_out.time)
-    with named([name, name]):
-        found = align_slices(
-            [cells[:, features] for cells in both],
-            [cells[:, spatial] for cells in both],
-            method,
-            flips={} if flip is None or moment.measured is not None else {1: flip},
-        )
+    found = align_slices(
+        [cells[:, features] for cells in both],
+        [cells[:, spatial] for cells in both],
+        method,
+        flips={} if flip is None or moment.measured is not None else {1: flip},
+        names=[name, name],
+    )
     for _, doubt in found.doubts:
         warn(f"{name} {doubt.text}")
     states[:, spatial] = found.transforms[1].apply(states[:, spatial])

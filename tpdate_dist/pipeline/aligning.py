@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from tpdate_dist.alignment.overlap import shared_cells
-from tpdate_dist.alignment.pair import Method, named
+from tpdate_dist.alignment.pair import Method
 from tpdate_dist.alignment.planes import depth_axis, in_plane, in_space, thin_axis
 from tpdate_dist.alignment.review import Rating
-from tpdate_dist.alignment.series import Placement, Series, in_sequence
+from tpdate_dist.alignment.series import Alignment, Series, in_sequence
 from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.data.prepare import Spread, pooled_deviations, spread_of
 from tpdate_dist.data.slices import Slices
@@ -38,7 +38,7 @@ from tpdate_dist.units import Unit, slot
 
 # Slices that merely touch seem to share a rim of cells, up to this share of each.
 LEAST_SHARED = 0.05
-_SLICES_HELD = 6
+_SLICES_HELD = 6  # at once, by a unit that places one slice after another
 _IMAGE_BYTES = 60e6  # for the samples of cells that are compared, and their images
 
 
@@ -46,6 +46,7 @@ def align(place: Workplace, settings: Settings, prepared: Stage) -> Stage:
     slices = read_slices(prepared)
     overruled = flips_by_time(settings, slices)
     flips = {k: overruled[s.time] for k, s in enumerate(slices.fitted) if s.time in overruled}
+    # An option joins the key only if it is used, so that folders from before it keep their stage.
     further = [settings.overlap, settings.deform]
     further = [] if further == ["full", "none"] else further
     if settings.own_frames and slices.n_spatial == 3:
@@ -89,11 +90,10 @@ def _write_aligned(
         placed = replace(unit(0, job.place_all, weight=3 * len(every)), name="the alignment")
         rated = [unit(k, job.rate, placed) for k in every[1:]]
     else:
-        pairs = [unit(k, job.place_pair, weight=4) for k in every[1:]]
-        placed = Unit("align", "joining the pairs", _joined, pairs, weight=0, kind="driver")
-        rated = [
-            Unit("align", "a rating", _second, [own], weight=0, kind="driver") for own in pairs
-        ]
+        rated = [unit(k, job.place_pair, weight=4) for k in every[1:]]
+        placed = Unit(
+            "align", "joining the pairs", Alignment.of_steps, rated, weight=0, kind="driver"
+        )
     written = [unit(k, job.write, placed, weight=0.2) for k in every]
     masks = [unit(k, job.write_shared, placed) for k in every[1:] if method.partial]
     results = iter(place.run(placed, *rated, *written, *masks))
@@ -122,7 +122,10 @@ def _write_aligned(
 
 @dataclass(frozen=True)
 class _Job:
-    """Its methods are the units. `samples` has the transforms that `lay_samples` has found."""
+    """Its public methods are the units of work.
+
+    `samples` has the transforms that `lay_samples` has found, and `axis` is the sections' depth.
+    """
 
     stage: Stage
     slices: Slices
@@ -140,29 +143,26 @@ class _Job:
         positions = own.states[:, self.slices.modalities["spatial"]]
         return own.transforms, positions.std(axis=0, dtype=np.float64), own.notes
 
-    def place_all(self, _: int) -> Placement:
-        with named(self.names):
-            return self._series().placed(slot().progress)
+    def place_all(self, _: int) -> Alignment:
+        return self._series().placed(slot().progress)
 
-    def place_pair(self, k: int) -> Any:
-        with named(self.names):
-            return self._series().alone(k)
+    def place_pair(self, k: int) -> Rating:
+        return self._series().alone(k)
 
-    def rate(self, k: int, placement: Placement) -> Rating:
+    def rate(self, k: int, placement: Alignment) -> Rating:
         return self._series().rated(k, placement)
 
-    def write(self, k: int, placement: Placement) -> Spread:
-        states, transform = (
-            self._aligned(k, placement),
-            in_space(placement.transforms[k], self.axis),
-        )
+    def write(self, k: int, placement: Alignment) -> Spread:
+        """Store slice k in the common frame, and its maps unless one matrix says all."""
+        states = self._aligned(k, placement)
+        transform = in_space(placement.transforms[k], self.axis)
         storage.write_array(states_url(self.stage, k), states)
         maps = [own.then(transform) for own in self._samples(k)]
         if transform.warps or len(maps) > 1:
             storage.write_json(self.stage.path("maps", f"{k}.json"), [m.to_json() for m in maps])
         return spread_of(states)
 
-    def write_shared(self, k: int, placement: Placement) -> list[float]:
+    def write_shared(self, k: int, placement: Alignment) -> list[float]:
         """Which cells of slice k and of the one before it lie in the other. Return their shares."""
         spatial = self.slices.modalities["spatial"]
         earlier, later = (self._aligned(index, placement)[:, spatial] for index in (k - 1, k))
@@ -183,39 +183,20 @@ class _Job:
     def _states(self, k: int) -> Floats:
         return with_samples_placed(self.slices.fitted[k], self.slices, self._samples(k))
 
-    def _aligned(self, k: int, placement: Placement) -> Floats:
+    def _aligned(self, k: int, placement: Alignment) -> Floats:
         states, spatial = self._states(k), self.slices.modalities["spatial"]
         states[:, spatial] = in_space(placement.transforms[k], self.axis).apply(states[:, spatial])
         return states
 
     def _series(self) -> Series:
-        states, count = lru_cache(_SLICES_HELD)(self._states), len(self.slices.fitted)
         features, spatial = (self.slices.modalities[name] for name in ("features", "spatial"))
-        return Series(
-            _OnDemand(count, lambda k: states(k)[:, features]),
-            _OnDemand(count, lambda k: in_plane(states(k)[:, spatial], self.axis)),
-            self.method,
-            self.flips,
-        )
 
+        @lru_cache(_SLICES_HELD)
+        def read(k: int) -> tuple[Floats, Floats]:
+            states = self._states(k)
+            return states[:, features], in_plane(states[:, spatial], self.axis)
 
-class _OnDemand(Sequence[Floats]):
-    def __init__(self, length: int, read: Callable[[int], Floats]) -> None:
-        self._length, self._read = length, read
-
-    def __len__(self) -> int:
-        return self._length
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._read(range(self._length)[index])
-
-
-def _joined(*pairs: Any) -> Placement:
-    return Placement.of_steps([step for step, _ in pairs])
-
-
-def _second(pair: tuple[Any, Rating]) -> Rating:
-    return pair[1]
+        return Series(read, self.names, self.method, self.flips)
 
 
 def _alpha(slices: Slices, spreads: Sequence[Spread]) -> float:

@@ -6,9 +6,8 @@ positions as they lie sends cells across layers. The network still learns from t
 
 from dataclasses import replace
 
+from tpdate_dist.alignment.cloud import normalise
 from tpdate_dist.alignment.image_pair import ImagePair
-from tpdate_dist.alignment.pair import Method, refined
-from tpdate_dist.alignment.patches import normalise
 from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.data.slices import Slices
@@ -57,7 +56,7 @@ def _warp(*ends: tuple[Floats, Floats], seed: int) -> Transform | None:
     pair = ImagePair(moving, fixed, seed)
     if not pair.drawable:
         return None
-    pose = refined(pair, Transform.identity(pair.dim), Method("rigid", deform="warp", seed=seed))
+    pose = pair.refined(Transform.identity(pair.dim), "warp")
     if not pose.warps:
         return None
     # The warp is kept only if it leaves the two shapes at least as alike. One that follows the

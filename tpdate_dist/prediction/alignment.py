@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tpdate_dist.alignment.rigid import degrees
+from tpdate_dist.alignment.rotations import degrees
 from tpdate_dist.alignment.transform import affine
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.interface.settings import Time

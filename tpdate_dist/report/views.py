@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.alignment.rigid import degrees
+from tpdate_dist.alignment.rotations import degrees
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.candidates import true_states
 from tpdate_dist.figures.colours import Legend, Palette, Ramp

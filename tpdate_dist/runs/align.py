@@ -3,8 +3,7 @@
 import numpy as np
 
 from tpdate_dist.alignment.pair import Method
-from tpdate_dist.alignment.rigid import Rigid
-from tpdate_dist.alignment.transform import Transform, homogeneous
+from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.interface.errors import Option
 from tpdate_dist.interface.settings import Settings
@@ -25,9 +24,9 @@ def states_url(aligned: Stage, index: int) -> str:
     return aligned.path("states", str(index))
 
 
-def read_transforms(aligned: Stage) -> list[Rigid]:
+def read_transforms(aligned: Stage) -> list[Transform]:
     """Each fitted slice's motion into the common frame, in scaled units, if nothing deforms."""
-    return [Rigid.from_homogeneous(np.array(m)) for m in aligned.summary["transforms"]]
+    return [Transform(np.array(m)) for m in aligned.summary["transforms"]]
 
 
 def read_maps(aligned: Stage, slices: Slices, index: int) -> list[Transform]:
@@ -65,7 +64,7 @@ def flips_by_time(settings: Settings, slices: Slices) -> dict[float, bool]:
 def in_user_units(transform: Transform, slices: Slices) -> Transform:
     """x ↦ unscale(transform(scale(x)))."""
     shift, factor = np.asarray(slices.scale.shift), slices.scale.factor
-    scale = Transform(homogeneous(factor * np.eye(len(shift)), -factor * shift))
+    scale = Transform.of(factor * np.eye(len(shift)), -factor * shift)
     linear, offset = transform.matrix[:-1, :-1], transform.matrix[:-1, -1]
-    matrix = homogeneous(linear, shift - linear @ shift + offset / factor)
+    matrix = Transform.of(linear, shift - linear @ shift + offset / factor).matrix
     return Transform(matrix, scale.then(transform).warps)

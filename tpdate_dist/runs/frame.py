@@ -43,7 +43,7 @@ class UserFrame:
             poses: list[Floats] = [np.eye(dim + 1)] * _POSES
             if alignment == "keep":
                 ends = transforms[k], transforms[k + 1]
-                poses = [put_back(*ends, u, pivot).homogeneous() for u in fractions]
+                poses = [put_back(*ends, u, pivot).matrix for u in fractions]
             times = np.linspace(slices.fitted[k].time, slices.fitted[k + 1].time, _POSES)
             pieces.append(CubicSpline(times, unscale @ np.array(poses)))
         breaks = np.concatenate([pieces[0].x[:1], *(piece.x[1:] for piece in pieces)])

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tpdate_dist.alignment.pair import Method, named
-from tpdate_dist.alignment.series import align_samples
+from tpdate_dist.alignment.doubts import of_sample
+from tpdate_dist.alignment.pair import Method
+from tpdate_dist.alignment.series import align_slices
 from tpdate_dist.alignment.transform import Transform
 from tpdate_dist.data.slices import Slice, Slices
 from tpdate_dist.numerics.arrays import Floats, Ints
@@ -21,15 +22,23 @@ class Placed:
 
 
 def place_samples(piece: Slice, slices: Slices, method: Method) -> Placed:
+    """Lay each further sample of a slice on its first."""
     states, samples = np.array(piece.states()), piece.samples()
+    transforms, notes = [Transform.identity(slices.n_spatial)], list[str]()
     if samples is None or len(samples.categories) == 1:
-        return Placed(states, [Transform.identity(slices.n_spatial)], [])
-    features, positions = (states[:, slices.modalities[name]] for name in ("features", "spatial"))
+        return Placed(states, transforms, notes)
+    features, spatial = (slices.modalities[name] for name in ("features", "spatial"))
     names = [f"Sample {name!r} of slice {piece.label}" for name in samples.categories]
-    with named(names):
-        found = align_samples(features, positions, samples.codes, method)
-    transforms = [transform for transform, _ in found]
-    notes = [f"{names[k]} {doubt.text}" for k, (_, doubts) in enumerate(found) for doubt in doubts]
+    for k in range(1, len(names)):
+        both, own_names = [states[samples.codes == j] for j in (0, k)], [names[0], names[k]]
+        found = align_slices(
+            [cells[:, features] for cells in both],
+            [cells[:, spatial] for cells in both],
+            method.between_samples,
+            names=own_names,
+        )
+        transforms.append(found.transforms[1])
+        notes += [f"{own_names[j]} {of_sample(doubt).text}" for j, doubt in found.doubts]
     return Placed(with_samples_placed(piece, slices, transforms), transforms, notes)
 
 
