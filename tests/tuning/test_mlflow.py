@@ -88,9 +88,12 @@ def test_a_server_has_one_parent_and_one_child_for_each_trial(sweep, server, tmp
     assert capsys.readouterr().out == f"{uri}\n"
 
 
-def test_ui_serves_a_moved_sweep_on_loopback_until_it_is_ended(sweep, tmp_path):
+@pytest.mark.parametrize("place", ["sweep", "moved à 50%?"])
+def test_ui_serves_a_sweep_on_loopback_until_it_is_ended(sweep, tmp_path, place):
     sweep(eta=1, lam=0, tracking_uri=None)
-    moved = (tmp_path / "sweep").rename(tmp_path / "moved à 50%?")
+    moved = (tmp_path / "sweep").rename(tmp_path / place)
+    database = moved / "mlflow" / "mlflow.db"
+    before = database.read_bytes()
     command = [sys.executable, "-m", "tpdate_dist", "ui", str(moved / "best"), "--no-browser"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as ui:
         try:
@@ -99,7 +102,10 @@ def test_ui_serves_a_moved_sweep_on_loopback_until_it_is_ended(sweep, tmp_path):
             sockets = [s for p in family for s in p.net_connections() if s.status == "LISTEN"]
             assert {tuple(s.laddr) for s in sockets} == {("127.0.0.1", page.port)}
             assert b"<html" in ask(page.port, "/")
-            run = runs_at(page.port)["sweep"]["run_id"]
+            runs = runs_at(page.port)
+            run, trial = runs["sweep"]["run_id"], runs["eta 1, lam 0, seed 0"]
+            assert (trial["mlflow.parentRunId"], trial["status"]) == (run, "FINISHED")
+            assert trial["fused_w2"] == runs["sweep"]["best/fused_w2"]
             assert re.fullmatch("/experiments/1/runs\\?.*viewStateShareKey=tpdate", page.fragment)
             answer = ask(page.port, "/api/2.0/mlflow/experiments/get?experiment_id=1")
             tags = {tag["key"]: tag["value"] for tag in json.loads(answer)["experiment"]["tags"]}
@@ -111,6 +117,8 @@ def test_ui_serves_a_moved_sweep_on_loopback_until_it_is_ended(sweep, tmp_path):
         finally:
             ui.terminate()
     assert ui.returncode == 0
+    # Only a folder that is served in place gets the view.
+    assert (database.read_bytes() != before) == (place == "sweep")
     wait_until(lambda: not any(is_running(process.pid) for process in family))
 
 

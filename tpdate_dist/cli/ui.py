@@ -16,13 +16,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tpdate_dist.report.mlflow_ui import open_page
     from tpdate_dist.store import storage
+    from tpdate_dist.store.manifest import COMPARISON, RUN, SWEEP
+    from tpdate_dist.tracking.ui import open_page
+    from tpdate_dist.tuning.folder import BEST
+
+    root = storage.absolute(args.run)
+    parent, _, name = root.rpartition("/")
+    if name == BEST and SWEEP.exists(parent):
+        root = parent  # The best run of a sweep has no MLflow run of its own.
+    manifest = next((kind for kind in (SWEEP, COMPARISON) if kind.exists(root)), RUN).read(root)
 
     # As Ctrl-C does, so that the server is ended too.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with suppress(KeyboardInterrupt), open_page(storage.absolute(args.run), args.port) as page:
+        with suppress(KeyboardInterrupt), open_page(root, manifest, args.port) as page:
             print(page.url, flush=True)
             if page.server is None:
                 print("The folder was logged to that server, which has its page.", file=sys.stderr)

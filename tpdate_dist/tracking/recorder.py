@@ -11,16 +11,14 @@ import os
 import queue
 import re
 import shutil
-import sqlite3
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, chdir, closing, suppress
+from contextlib import ExitStack, chdir, suppress
 from importlib import import_module
 from importlib.metadata import version
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +40,9 @@ class Recorder:
         self.stack = stack
         self.open: dict[str, str] = {}
         self.blank = b""
+        self.embedded: Path | None = (
+            None  # The folder of the store, if that is the run folder's own.
+        )
 
     def load(self, scratch: str | None = None) -> None:
         """The slow part of connecting, which can be done before it is known where to.
@@ -90,14 +91,14 @@ class Recorder:
         return str(self.client.create_experiment(name, artifacts))
 
     def _embed(self, folder: Path) -> str:
-        """Ready the database of a run folder, which may have been moved since it was made."""
+        """Ready the database of a run folder."""
         folder.mkdir(parents=True, exist_ok=True)
         # The recorder of a killed fit may still be closing its run.
         self.stack.enter_context(filelock.FileLock(folder / ".lock", timeout=60))
         # A relative name needs no escaping, whatever characters the folder's path has.
         os.chdir(folder)
         _create(Path("mlflow.db"), self.blank)
-        point_artifacts_at(folder)
+        self.embedded = folder
         return "sqlite:///mlflow.db"
 
     def start(
@@ -123,11 +124,8 @@ class Recorder:
         run, mark = self.client.get_run(self.open[key]), f"tpdate.logged.{part}"
         if mark in run.data.tags:
             return
-        if files:
-            with tempfile.TemporaryDirectory() as folder:
-                for name, content in files.items():
-                    Path(folder, name).write_bytes(base64.b64decode(content))
-                self.client.log_artifacts(run.info.run_id, folder)
+        for name, content in files.items():
+            self._keep(run.info.run_id, name, base64.b64decode(content))
         self._write(run, metrics, params, {})
         self.client.set_tag(run.info.run_id, mark, "yes")
 
@@ -140,6 +138,15 @@ class Recorder:
     def close(self, status: str) -> None:
         for key in reversed(list(self.open)):
             self.end(key, status)
+
+    def _keep(self, run_id: str, name: str, content: bytes) -> None:
+        """MLflow would write the files of a moved folder to where that folder used to be."""
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = artifacts_of(self.embedded, run_id) if self.embedded else Path(scratch)
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(content)
+            if not self.embedded:
+                self.client.log_artifact(run_id, str(folder / name))
 
     def _end_orphans(self, parent: str) -> None:
         """Children are left running only if their recorder was killed along with the driver."""
@@ -168,7 +175,6 @@ def _create(database: Path, blank: bytes = b"") -> Path:
     from mlflow import MlflowClient
 
     if database.exists():
-        check_schema(database)
         return database
     database.parent.mkdir(parents=True, exist_ok=True)
     draft = database.with_name(f"{database.name}.{os.getpid()}.partial")
@@ -184,34 +190,13 @@ def _create(database: Path, blank: bytes = b"") -> Path:
     return database
 
 
-def check_schema(database: Path) -> None:
-    """MLflow calls a newer schema out of date, and advises an upgrade of it that cannot work."""
-    try:
-        with closing(sqlite3.connect(f"{database.absolute().as_uri()}?mode=ro", uri=True)) as store:
-            (revision,) = store.execute("SELECT version_num FROM alembic_version").fetchone()
-    except (sqlite3.Error, TypeError):
-        return
-    package = Path(str(getattr(find_spec("mlflow"), "origin", ""))).parent
-    known = [file.read_bytes() for file in package.glob("store/db_migrations/versions/*.py")]
-    if known and not any(revision.encode() in text for text in known):
-        raise Unusable(
-            f"its database is from a newer MLflow than this one, {version('mlflow')}",
-            "Upgrade with `pip install --upgrade mlflow`",
-        )
-
-
 def sqlite_file(uri: str) -> Path:
     return Path(uri.removeprefix("sqlite:///").partition("?")[0]).absolute()
 
 
-def point_artifacts_at(folder: Path) -> None:
-    """MLflow stores absolute paths. Make those in `folder`/mlflow.db name the folder as it is."""
-    artifacts = (folder / "artifacts").as_uri()
-    with closing(sqlite3.connect(folder / "mlflow.db")) as database, database:
-        database.execute("UPDATE experiments SET artifact_location = ?", [artifacts])
-        database.execute(
-            "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts'", [artifacts]
-        )
+def artifacts_of(folder: Path, run_id: str) -> Path:
+    """Where MLflow keeps the files of a run, in the store of a run folder."""
+    return folder / "artifacts" / run_id / "artifacts"
 
 
 def _name(text: str) -> str:
@@ -227,10 +212,15 @@ def _listen(messages: queue.Queue[tuple[str, dict[str, Any]]]) -> None:
     messages.put(("close", {"status": "KILLED"}))
 
 
-def _complaint(error: Exception) -> Sequence[str]:
+def complaint(error: Exception) -> Sequence[str]:
     """The reason, and the remedy unless that is to check the address."""
     if isinstance(error, Unusable):
         return error.args
+    if "out-of-date database schema" in str(error):  # MLflow also says so of a newer one.
+        return [
+            f"its database is from an older or a newer MLflow than this one, {version('mlflow')}",
+            "If it is newer, use `pip install --upgrade mlflow`, and otherwise `mlflow db upgrade`",
+        ]
     cause: BaseException | None = error
     while cause is not None:
         if isinstance(cause, ImportError | AttributeError):
@@ -253,7 +243,7 @@ def main() -> int:
                 action, arguments = messages.get()
                 getattr(recorder, action)(**arguments)
         except Exception as error:
-            for line in _complaint(error):
+            for line in complaint(error):
                 print(" ".join(line.split())[:400])
             with suppress(Exception):
                 recorder.close("FAILED")

@@ -25,7 +25,7 @@ from tpdate_dist.store import storage
 ENVIRONMENT = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 # MLflow's own defaults retry a dead server for minutes.
 _HTTP_LIMITS = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "15"}
-_RECORDER_VARIABLES = {
+CLIENT_VARIABLES = {
     "PYTHONIOENCODING": "utf-8",
     # With no pool, SQLite's file is closed between calls. Windows cannot rename an open file.
     "MLFLOW_SQLALCHEMYSTORE_POOLCLASS": "NullPool",
@@ -176,7 +176,7 @@ def _start_recorder() -> Recorder:
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         encoding="utf-8",
-        env=_HTTP_LIMITS | os.environ | ENVIRONMENT | _RECORDER_VARIABLES,
+        env=_HTTP_LIMITS | os.environ | ENVIRONMENT | CLIENT_VARIABLES,
         start_new_session=True,  # It must outlive a Ctrl-C to record it.
     )
 
