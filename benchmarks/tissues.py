@@ -11,7 +11,7 @@ from benchmarks.measure import WORK
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.execution.coupling.pair_job import PairJob
 from tpdate_dist.lagrangians import Fusion, Kinetic, Separated
-from tpdate_dist.lagrangians.weights import default_weights
+from tpdate_dist.lagrangians.weights import default_weights, spread
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.store import storage
 
@@ -47,7 +47,7 @@ def weights(cells: int) -> tuple[float, float]:
     """The η and λ that a fit takes by default."""
     states, columns = map(storage.read_array, state_files(cells)), (FEATURES, POSITIONS)
     modalities = dict(zip(("features", "spatial"), columns, strict=True))
-    return default_weights(states, modalities, from_signal=True)["spatial"]
+    return default_weights([spread(s, modalities, True) for s in states], modalities)["spatial"]
 
 
 def pair_job(cells: int, lam: float | None = None, **options: object) -> PairJob:

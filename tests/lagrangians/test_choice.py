@@ -6,7 +6,7 @@ from tpdate_dist.interface.errors import InputError
 from tpdate_dist.lagrangians import Fusion, GromovWasserstein, Kinetic, RadialPotential
 from tpdate_dist.lagrangians.choice import choose
 from tpdate_dist.lagrangians.resolve import resolve
-from tpdate_dist.lagrangians.weights import default_weights
+from tpdate_dist.lagrangians.weights import default_weights, spread
 
 MODALITIES = {"features": slice(0, 4), "spatial": slice(4, 6), "protein": slice(6, 9)}
 WEIGHTS = {"features": (1, 0.5), "spatial": (3, 7), "protein": (2, 0)}
@@ -54,7 +54,9 @@ def test_a_custom_lagrangian_replaces_the_spatial_one():
 def test_default_weights_balance_the_variance_within_slices():
     cells = np.random.default_rng(0).normal(size=(100, 9))
     cells = cells / cells.std(axis=0) * np.repeat([5, 0.1, 1], [4, 2, 3])
-    weights = default_weights([cells, cells + 40], MODALITIES)
+    weights = default_weights(
+        [spread(c, MODALITIES, False) for c in (cells, cells + 40)], MODALITIES
+    )
     assert_allclose(list(weights.values()), [(1, 0), (5000, 5000), (100 / 3, 0)], rtol=1e-5)
 
 
@@ -62,7 +64,10 @@ def test_default_weights_balance_the_variance_within_slices():
 def test_a_constant_modality_still_gets_a_usable_weight(constant):
     cells = np.random.default_rng(0).normal(size=(100, 9))
     cells[:, MODALITIES[constant]] = 1
-    assert all(0 < eta < 10 for eta, _ in default_weights([cells], MODALITIES).values())
+    assert all(
+        0 < eta < 10
+        for eta, _ in default_weights([spread(cells, MODALITIES, False)], MODALITIES).values()
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,3 @@
-import inspect
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -58,8 +56,3 @@ def test_paths_that_do_not_settle_are_reported(ends):
 def test_a_potential_with_a_bad_result_is_refused(potential, ends):
     with pytest.raises(InputError, match="one finite number"):
         RadialPotential(potential).action(*ends(3, 2))
-
-
-def test_the_source_of_the_potential_can_be_found_for_a_fingerprint():
-    lagrangian = RadialPotential(lambda r: r**6)
-    assert "r**6" in inspect.getsource(lagrangian.potential)

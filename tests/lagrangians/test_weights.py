@@ -5,7 +5,7 @@ import pytest
 from anndata import AnnData
 
 import tpdate_dist as tpd
-from tpdate_dist.lagrangians.weights import default_weights, signal_share
+from tpdate_dist.lagrangians.weights import default_weights, signal_share, spread
 
 MODALITIES = {"features": slice(0, 30), "spatial": slice(30, 32)}
 
@@ -32,7 +32,10 @@ def test_mixed_types_give_a_close_lower_bound(share):
 @pytest.mark.parametrize(("share", "factor"), [(1, 1), (0.5, 4)])
 def test_noise_raises_the_weight_of_position(share, factor):
     states = [np.hstack(slice_with(share, in_layers=True))]
-    plain, found = (default_weights(states, MODALITIES, from_signal=on) for on in (False, True))
+    plain, found = (
+        default_weights([spread(s, MODALITIES, on) for s in states], MODALITIES)
+        for on in (False, True)
+    )
     assert found["spatial"] == pytest.approx(factor * np.array(plain["spatial"]), rel=0.2)
     assert found["features"] == plain["features"]
 

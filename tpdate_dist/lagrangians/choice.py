@@ -12,6 +12,7 @@ from tpdate_dist.lagrangians.protocol import Lagrangian
 from tpdate_dist.lagrangians.resolve import resolve
 from tpdate_dist.lagrangians.separated import Separated
 
+# FGW-CFM mixes its two costs as the paper's Appendix B.7 does.
 _OT_SHARE, _GW_SHARE = 0.7, 0.3
 
 
@@ -29,7 +30,11 @@ def choose(
     modalities: Mapping[str, slice],
     custom: Any = None,
 ) -> Choice:
-    """`weights` holds each modality's (η, λ). `custom` replaces the spatial Lagrangian."""
+    """The Lagrangians of `method`. For TP-DATE they are those of the paper's Appendix B.3.
+
+    `weights` has each modality's (η, λ), and `modalities` its columns of a state. `custom` is a
+    user's Lagrangian for the positions, in any form that `resolve` takes.
+    """
     parts: dict[str, Lagrangian]
     spatial_eta = weights["spatial"][0]
     if method in ("tpdate", "qot-straight"):

@@ -17,6 +17,8 @@ _DEGREE = 7  # The compiled loop spells out a polynomial of just this degree.
 class Distortion:
     """λ [(r₁ − r₀)² + r₀ r₁ h(α)], where h is the price of turning by α.
 
+    Without `coefficients`, h is 0, and this is the Gromov-Wasserstein cost.
+
     h vanishes like α⁴ and is smooth in s = 1 − cos(α/2), so it is kept as s² times the polynomial
     with `coefficients` (lowest first), and the inner loop needs no trigonometry.
     """

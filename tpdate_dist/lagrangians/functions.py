@@ -35,11 +35,6 @@ class UserFunction:
             )
         return result
 
-    @property
-    def __wrapped__(self) -> Callable[[Floats], Floats]:
-        """Lets `inspect` find the function's source, by which a resumed fit notices an edit."""
-        return self.function
-
     def __repr__(self) -> str:
         name = getattr(self.function, "__qualname__", None)
         module = getattr(self.function, "__module__", None)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tpdate_dist.lagrangians.distortion import Distortion
 from tpdate_dist.lagrangians.kinetic import Kinetic, straight
-from tpdate_dist.lagrangians.plane import Ends, Plane, dot, norm, ratio
+from tpdate_dist.lagrangians.plane import Ends, Plane, norm, ratio
 from tpdate_dist.lagrangians.protocol import Interaction, TravellingPair, settle_weights
 from tpdate_dist.numerics.arrays import Floats
 
@@ -14,7 +14,8 @@ class GromovWasserstein:
     """L = λ |d/dt ‖x − y‖|².
 
     This fixes only the distance, r = (1 − t) r₀ + t r₁. Of the paths that have it, `travel` takes
-    the one that the fusion tends to as η → 0. In one dimension q moves on a straight line.
+    the one that the fusion tends to as η → 0 (the paper's Theorem 4.4). In one dimension q moves
+    on a straight line.
 
     Parameters
     ----------
@@ -35,10 +36,11 @@ class GromovWasserstein:
         """λ (r₁ − r₀)², or λ (q₁ − q₀)² in one dimension."""
         ends = Ends.of(x0, x1, y0, y1)
         if x0.shape[1] == 1:
-            return self.lam * dot(ends.q1 - ends.q0, ends.q1 - ends.q0)
+            return self.lam * ends.chord()
         return self.lam * (norm(ends.q1) - norm(ends.q0)) ** 2
 
     def travel(self, x0: Floats, x1: Floats, y0: Floats, y1: Floats, t: Floats) -> TravellingPair:
+        """r = (1 − t) r₀ + t r₁ and θ = α t r₁ / r, so that r θ̇ = α r₀ r₁ / r."""
         if x0.shape[1] == 1:
             return straight(x0, x1, y0, y1, t)
         ends = Ends.of(x0, x1, y0, y1)
@@ -53,7 +55,7 @@ class GromovWasserstein:
 
 @dataclass(frozen=True)
 class StaticFusion:
-    """The FGW-CFM baseline: the cost η OT + λ GW, with straight paths that do not minimise it."""
+    """The cost η OT + λ GW of FGW-CFM (Appendix B.7), with straight paths that do not attain it."""
 
     eta: float
     lam: float

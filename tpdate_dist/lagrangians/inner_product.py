@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from tpdate_dist.interface.errors import InputError, Option
-from tpdate_dist.lagrangians.plane import Ends, Plane, dot, ratio
+from tpdate_dist.lagrangians.plane import Ends, Plane, dot, pair_from, ratio
 from tpdate_dist.lagrangians.protocol import Interaction, Partners, TravellingPair, settle_weights
 from tpdate_dist.lagrangians.terms import Remainder
 from tpdate_dist.numerics.arrays import Floats, Ints
@@ -16,7 +16,7 @@ from tpdate_dist.numerics.arrays import Floats, Ints
 class InnerProductGW:
     """L = λ |d/dt ⟨x, y⟩|², which depends on where the origin is.
 
-    This fixes only ⟨x, y⟩ = ‖c‖² − ‖q‖²/4. `travel` follows the paper's construction, in which
+    This fixes only ⟨x, y⟩ = ‖c‖² − ‖q‖²/4. `travel` follows the paper's Appendix D.2, in which
     ‖c‖² and ‖q‖² are each linear in t, and turns c and q at a steady rate.
 
     Parameters
@@ -51,14 +51,14 @@ class InnerProductGW:
                 f"{Option('method', 'qot-straight')}."
             )
         ends = Ends.of(x0, x1, y0, y1)
-        (c, dc), (q, dq) = _spiral(ends.c0, ends.c1, t), _spiral(ends.q0, ends.q1, t)
-        return TravellingPair(c + q / 2, c - q / 2, dc + dq / 2, dc - dq / 2)
+        return pair_from(*_spiral(ends.c0, ends.c1, t), *_spiral(ends.q0, ends.q1, t))
 
     def interaction(self, dim: int) -> Interaction:
         return Remainder(self, 0.0) if dim == 1 else _SecondMoments(self.lam)
 
 
 def _spiral(start: Floats, end: Floats, t: Floats) -> tuple[Floats, Floats]:
+    """A vector whose squared length and whose angle are linear in t, and its velocity, (n, d)."""
     plane = Plane.of(start, end)
     r = np.sqrt((1 - t) * plane.r0**2 + t * plane.r1**2)
     dr = ratio(plane.r1**2 - plane.r0**2, 2 * r)

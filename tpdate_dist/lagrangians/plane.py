@@ -1,4 +1,8 @@
-"""A pair as its barycentre c = (x + y)/2 and its separation q = x − y, and the plane of q₀, q₁."""
+"""A pair as its barycentre c = (x + y)/2 and its separation q = x − y (the paper's section 4.2).
+
+The kinetic energy is then η (‖ċ‖² + ‖q̇‖²/4). A term that depends on q alone leaves c on a straight
+line, and one that depends on r = ‖q‖ alone keeps q in the plane of q₀ and q₁ (Proposition 4.2).
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -41,20 +45,29 @@ class Ends:
         return cls((x0 + y0) / 2, (x1 + y1) / 2, x0 - y0, x1 - y1)
 
     def drift(self) -> Floats:
-        """‖c₁ − c₀‖²."""
+        """‖c₁ − c₀‖², (n,)."""
         return dot(self.c1 - self.c0, self.c1 - self.c0)
+
+    def chord(self) -> Floats:
+        """‖q₁ − q₀‖², (n,)."""
+        return dot(self.q1 - self.q0, self.q1 - self.q0)
 
     def pair(self, t: Floats, q: Floats, dq: Floats) -> TravellingPair:
         """The pair with separation `q` whose barycentre moves on a straight line."""
         dc = self.c1 - self.c0
-        c = self.c0 + t[:, None] * dc
-        return TravellingPair(c + q / 2, c - q / 2, dc + dq / 2, dc - dq / 2)
+        return pair_from(self.c0 + t[:, None] * dc, dc, q, dq)
+
+
+def pair_from(c: Floats, dc: Floats, q: Floats, dq: Floats) -> TravellingPair:
+    """x = c + q/2 and y = c − q/2, and their velocities, each (n, d)."""
+    return TravellingPair(c + q / 2, c - q / 2, dc + dq / 2, dc - dq / 2)
 
 
 @dataclass(frozen=True)
 class Plane:
     """Orthonormal axes e, n in which q₀ = r₀ (1, 0) and q₁ = r₁ (cos α, sin α), α in [0, π].
 
+    `r0`, `r1` and `alpha` have one entry for each pair, and `e` and `n` one row of d.
     α is 0 where r₀ or r₁ is. In one dimension n is 0.
     """
 
@@ -97,7 +110,10 @@ class Plane:
 
 
 def _perpendicular(e: Floats) -> Floats:
-    """A unit vector across `e`: anticlockwise in 2D, and odd in `e` so that x and y may swap."""
+    """A unit vector across each row of `e`, anticlockwise in 2D.
+
+    It changes its sign with `e`, so that the path is the same when the two cells swap roles.
+    """
     n = np.zeros_like(e)
     if e.shape[1] == 1:
         return n

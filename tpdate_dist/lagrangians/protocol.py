@@ -27,8 +27,9 @@ class TravellingPair(NamedTuple):
 class Lagrangian(Protocol):
     """A cost of motion L(t, x, y, ẋ, ẏ) that is unchanged when the two cells swap roles.
 
-    A cell goes from `x0` to `x1` while its partner goes from `y0` to `y1`, over t in [0, 1].
-    The endpoints are arrays (n, d), one pair to a row.
+    A cell goes from `x0` to `x1` while its partner goes from `y0` to `y1`, over t in [0, 1]. These
+    are the paper's z = (x₀, x₁) and z′ = (y₀, y₁), of its section 4.1. The endpoints are arrays
+    (n, d), one pair to a row.
 
     Examples
     --------
@@ -37,10 +38,10 @@ class Lagrangian(Protocol):
     """
 
     def action(self, x0: Floats, x1: Floats, y0: Floats, y1: Floats) -> Floats:
-        """The least ∫ L dt over the pair's paths, (n,)."""
+        """The action A(z, z′) of each pair, (n,): the least ∫ L dt over all of its paths."""
 
     def travel(self, x0: Floats, x1: Floats, y0: Floats, y1: Floats, t: Floats) -> TravellingPair:
-        """The path of least action at the times `t`, (n,)."""
+        """The travelling pair, which attains the action. Each pair has its own time in `t` (n,)."""
 
 
 class Partners(NamedTuple):
@@ -52,14 +53,18 @@ class Partners(NamedTuple):
 
 
 class Interaction(Protocol):
-    """An action less its kinetic share, averaged over partners for the coupling's gradient."""
+    """The part of an action that joins the two cells: A(z, z′) less the kinetic energy of each.
+
+    The coupling's gradient at z needs its mean over partners z′ that are drawn from the plan.
+    """
 
     compiled: ClassVar[bool]  # Whether `mean` is a compiled loop that releases the GIL.
 
     def mean(self, x0: Floats, x1: Floats, rows: Ints, cols: Ints, partners: Partners) -> Floats:
-        """Σ_r weights[r] · interaction(x0[rows[e]], x1[cols[e]], y0[r], y1[r]) for each e.
+        """Σ_r weights[r] · interaction(x0[rows[e]], x1[cols[e]], y0[r], y1[r]) for each edge e.
 
-        The result is float64. Sorted `rows` are fastest.
+        `x0` (n, d) and `x1` (m, d) are the cells of the two slices. `rows`, `cols` and the result,
+        which is float64, have one entry for each edge. Sorted `rows` are fastest.
         """
 
 

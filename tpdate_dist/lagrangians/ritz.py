@@ -1,21 +1,29 @@
 """Least-action paths as polynomials in t, found for many pairs at once (the Ritz method)."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from tpdate_dist.interface.errors import InputError, warn
-from tpdate_dist.lagrangians.plane import Plane
+from tpdate_dist.lagrangians.plane import Plane, dot
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-_TOLERANCE = 1e-6  # Of a path's energy: far below any gap that a coupling asks for.
-_ITERATIONS, _HALVINGS = 200, 20  # Limits, which end the descent at a kink.
-_ARMIJO = 0.25  # The share of the promised fall that a step must give. Newton's gives a half.
-_NUDGE = 0.1  # Of the pair's distance: enough to leave a saddle, and still almost straight.
-_UNSETTLED = 0.01  # Fewer such paths hardly change a mean over partners, and get no warning.
+_CHUNK = 1024  # The pairs that are solved together, which bounds the memory.
+# A path has settled when a step gains less than this share of its energy. That is far below any
+# gap that a coupling asks for.
+_TOLERANCE = 1e-6
+_ITERATIONS, _HALVINGS = 200, 20  # These limits end the descent at a kink.
+# A step must give this share of the fall that its slope promises. Newton's step gives a half.
+_ARMIJO = 0.25
+# The first bend, as a share of the pair's distance: enough to leave a saddle, yet almost straight.
+_NUDGE = 0.1
+# A smaller share of unsettled paths hardly changes a mean over partners, and gets no warning.
+_UNSETTLED = 0.01
 
 
 @dataclass(frozen=True)
@@ -70,25 +78,57 @@ def along(array: Floats, matrix: Floats) -> Floats:
     return (array.reshape(-1, len(matrix)) @ matrix).reshape(*array.shape[:-1], matrix.shape[1])
 
 
-def minimise(
-    energy: Callable[[Floats, Ints], Floats],
-    direction: Callable[[Floats, Ints], tuple[Floats, Floats]],
-    start: Floats,
-    name: str,
-) -> tuple[Floats, Floats]:
-    """Descend from `start`, each pair with its own step length. Returns coefficients and energies.
+class PathProblem(ABC):
+    """Minimise η/4 ∫ ‖q̇‖² dt plus a Lagrangian's own term, over the paths from `q0` to `q1` (n, d).
 
-    Both functions take the coefficients of some pairs and those pairs' numbers. `direction` gives
-    a downhill step and the fall in energy that its slope promises. Settled pairs drop out.
+    The own term sees a path at the times `t`. Methods take the coefficients `a` of some of the
+    pairs, and those pairs' numbers.
     """
-    a, active = start.copy(), np.arange(len(start))
-    value = energy(a, active)
-    # An energy that tends to 0, as when a pair keeps its separation, never settles in proportion.
+
+    def __init__(self, lagrangian: Any, q0: Floats, q1: Floats, t: Floats) -> None:
+        self.q0, self.q1, self.mass = q0, q1, lagrangian.eta / 4
+        self.basis, self.t = Basis(lagrangian.modes), t
+        self.bends = self.basis.at(self.t)[0]
+        self.line = q0[..., None] + (q1 - q0)[..., None] * self.t
+        self.chord = dot(q1 - q0, q1 - q0)
+
+    def start(self) -> Floats:
+        return self.basis.nudge(self.q0, self.q1)
+
+    def nodes(self, a: Floats, pairs: Ints) -> Floats:
+        """q at the times `t`, (n, d, T)."""
+        return self.line[pairs] + along(a, self.bends.T)
+
+    def kinetic(self, a: Floats, pairs: Ints) -> Floats:
+        return self.mass * (self.chord[pairs] + np.einsum("ndm,ndm->n", a, a))
+
+    @abstractmethod
+    def energy(self, a: Floats, pairs: Ints) -> Floats: ...
+
+    @abstractmethod
+    def direction(self, a: Floats, pairs: Ints) -> tuple[Floats, Floats]:
+        """A downhill step (n, d, M), and the fall in energy (n,) that its slope promises."""
+
+
+def least_paths(
+    problem: Callable[[Any, Floats, Floats], PathProblem], lagrangian: Any, q0: Floats, q1: Floats
+) -> tuple[Floats, Floats]:
+    """The coefficients (n, d, M) of the paths that solve the problem, and their energies (n,)."""
+    chunks = (slice(start, start + _CHUNK) for start in range(0, max(len(q0), 1), _CHUNK))
+    parts = [_minimise(problem(lagrangian, q0[k], q1[k]), repr(lagrangian)) for k in chunks]
+    return np.concatenate([a for a, _ in parts]), np.concatenate([value for _, value in parts])
+
+
+def _minimise(problem: PathProblem, name: str) -> tuple[Floats, Floats]:
+    """Descend, each pair with its own step length. A pair drops out once it has settled."""
+    a, active = problem.start(), np.arange(len(problem.q0))
+    value = problem.energy(a, active)
+    # An energy may tend to 0, as when a pair keeps its separation. A share of it is then no limit.
     floor = _TOLERANCE * np.abs(value)
     for _ in range(_ITERATIONS):
         if not len(active):
             break
-        step, promise = direction(a[active], active)
+        step, promise = problem.direction(a[active], active)
         trying = np.flatnonzero(promise > _TOLERANCE * (np.abs(value[active]) + floor[active]))
         moved = np.zeros(len(active), bool)
         for length in 0.5 ** np.arange(_HALVINGS):
@@ -96,24 +136,16 @@ def minimise(
                 break
             pairs = active[trying]
             trial = a[pairs] + length * step[trying]
-            trial_value = energy(trial, pairs)
+            trial_value = problem.energy(trial, pairs)
             fall = value[pairs] - trial_value
             better = fall > _ARMIJO * length * promise[trying]
             a[pairs[better]], value[pairs[better]] = trial[better], trial_value[better]
             moved[trying[better & (fall > _TOLERANCE * np.abs(trial_value))]] = True
             trying = trying[~better]
         active = active[moved]
-    if len(active) > _UNSETTLED * len(start):
+    if len(active) > _UNSETTLED * len(a):
         warn(
             f"Some paths of {name} did not settle in {_ITERATIONS} steps, so their actions are "
             "too high. Lower λ/η, and check that the action is bounded below."
         )
     return a, value
-
-
-def in_chunks(
-    solve: Callable[[Floats, Floats], tuple[Floats, Floats]], q0: Floats, q1: Floats, size: int
-) -> tuple[Floats, Floats]:
-    """`solve` on `size` pairs at a time, which bounds its memory."""
-    parts = [solve(q0[i : i + size], q1[i : i + size]) for i in range(0, max(len(q0), 1), size)]
-    return np.concatenate([a for a, _ in parts]), np.concatenate([value for _, value in parts])

@@ -1,4 +1,4 @@
-"""Modality separation: each block of columns has a Lagrangian of its own."""
+"""Modality separation (the paper's section 4.2): each block of columns has its own Lagrangian."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

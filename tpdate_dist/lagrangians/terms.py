@@ -27,7 +27,8 @@ class Term:
 def split(lagrangian: Lagrangian, dim: int) -> list[Term]:
     """The terms whose sum is the action on states of `dim` columns."""
     if not isinstance(lagrangian, Separated):
-        # Any η is exact, as the interaction is what remains. The true one leaves the least.
+        # Any η gives the right sum, because the interaction is whatever remains. The Lagrangian's
+        # own η leaves the least to the interaction, which the coupling only approximates.
         weight = getattr(lagrangian, "eta", 0.0)
         eta = float(weight) if isinstance(weight, Real) else 0.0
         return [Term(slice(0, dim), eta, _interaction(lagrangian, eta, dim))]

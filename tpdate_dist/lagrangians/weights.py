@@ -1,46 +1,40 @@
 """The default η and λ, from the slices themselves."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import ortho_group
 
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-NEIGHBOURS = 10  # from which a cell's features are predicted
-SAMPLE = 2000  # cells, which give the share of signal to about 0.02
-# Below this share the features have no say in the plan anyway, and η stays finite.
+NEIGHBOURS = 10  # The cells with which each cell's features are compared.
+SAMPLE = 2000  # So many cells give the share of signal to about 0.02.
+# For η, a lower share of signal counts as this one, at which the features have no say in the plan.
 LEAST_SIGNAL = 0.03
-# The same for λ. The error of the low-rank gradient grows with λ, and beyond this it would outweigh
-# the whole cost of two slices on one grid of spots.
+# For λ the floor is higher. The error of the coupling's low-rank gradient grows with λ, and would
+# come to outweigh the whole cost between two slices on one grid of spots.
 LEAST_SIGNAL_FOR_PAIRS = 0.1
 
 # The variance of each column of a slice's states, and the share of signal in its features.
 Spread = tuple[Floats, float]
 
 
-def default_weights(
-    states: Iterable[Floats], modalities: Mapping[str, slice], *, from_signal: bool = False
-) -> dict[str, tuple[float, float]]:
-    """(η, λ) that give each modality the features' total variance within a slice.
-
-    Only the positions have a λ, which is their η. With `from_signal`, the positions' weights are
-    divided by r², where r is the share of signal in the features: the expected squared distance
-    between two cells' signals is r² times that between their features, plus a constant.
-    """
-    return weights_from([spread(cells, modalities, from_signal) for cells in states], modalities)
-
-
 def spread(cells: Floats, modalities: Mapping[str, slice], from_signal: bool) -> Spread:
-    """What `default_weights` needs of one slice's states."""
+    """Of one slice's states (n, D). Without `from_signal`, all of the variance counts as signal."""
     parts = (cells[:, modalities[name]] for name in ("features", "spatial"))
     return np.var(cells, axis=0, dtype=float), signal_share(*parts) if from_signal else 1
 
 
-def weights_from(
+def default_weights(
     spreads: Sequence[Spread], modalities: Mapping[str, slice]
 ) -> dict[str, tuple[float, float]]:
+    """(η, λ) that give each modality the features' total variance within a slice.
+
+    As in the paper's Appendix B.3, the features have η = 1, and only the positions have a λ. Here
+    it is their η. Both are divided by r², where r is the share of signal in the features: the
+    expected squared distance between two cells' signals is r² times that between their features,
+    plus a constant.
+    """
     variances, shares = zip(*spreads, strict=True)
     mean = np.mean(variances, axis=0)
     totals = {name: float(mean[columns].sum()) for name, columns in modalities.items()}
@@ -72,7 +66,8 @@ def signal_share(features: Floats, positions: Floats) -> float:
     shares = [_shared(centred, rows, near)]
     if width > 1:
         # Turned at random, so that each half has a part of every signal.
-        turned = centred[rows] @ ortho_group.rvs(width, random_state=rng)
+        axes, triangle = np.linalg.qr(rng.normal(size=(width, width)))
+        turned = centred[rows] @ (axes * np.sign(triangle.diagonal()))
         seen, hidden = np.array_split(turned, 2, axis=1)
         distances = np.square(seen).sum(axis=1) - 2 * seen @ seen.T
         near = np.argpartition(distances, NEIGHBOURS, axis=1)[:, : NEIGHBOURS + 1]

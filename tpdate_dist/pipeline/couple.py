@@ -15,6 +15,7 @@ from tpdate_dist.interface.settings import QOT_METHODS, Settings
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.bending import takes_bend_out, without_bend
 from tpdate_dist.pipeline.participants import Participants
+from tpdate_dist.pipeline.user_code import identify, kept_plans
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.runs.align import states_url
 from tpdate_dist.runs.stages import growth_url, plan_url, read_slices, read_solves
@@ -55,7 +56,7 @@ def begin_coupling(
     from_signal = settings.eta is None and settings.preset != "paper" and place.recipe.from_signal
     slices = read_slices(prepared)
     options = settings.of_stage("couple") | {
-        "lagrangian": lagrangian.identify(settings),
+        "lagrangian": identify(settings, slices, aligned),
         "modalities": settings.modalities,
         "method": "tpdate" if settings.method in QOT_METHODS else settings.method,
         "growth": settings.growth and _GROWTH_ESTIMATE,
@@ -63,6 +64,7 @@ def begin_coupling(
     options |= {"eta": "from the signal"} if from_signal else {}
     options |= {"bend": "taken out"} if (bent := takes_bend_out(settings, prepared)) else {}
     stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
+    stage = stage if stage.finished else kept_plans(place.root, settings, aligned) or stage
     if stage.finished:
         return Coupling(stage, stage.summary["weights"], {})
     place.progress(Update("couple", 0, 1))

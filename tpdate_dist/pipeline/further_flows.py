@@ -9,8 +9,8 @@ from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.lagrangians.resolve import load
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.couple import Coupling
-from tpdate_dist.pipeline.lagrangian import digest
 from tpdate_dist.pipeline.train import find_field, learn
+from tpdate_dist.pipeline.user_code import PROBES, digest, present_run, scattered, some_rows
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.runs.frame import InCommonFrame
 from tpdate_dist.runs.run import Run
@@ -18,7 +18,6 @@ from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 
 _PROBE = "self_driven"
-_PROBED_CELLS = 32
 
 
 def learn_flows(place: Workplace, run: Run) -> tuple[Stage, ...]:
@@ -49,8 +48,7 @@ def trained_base(run: Run, interaction: Stage, given: Any = None) -> Base:
             "Pass that function, or its name, as self_driven."
         )
     base = InCommonFrame(load_function(given), run.user_frame)
-    wanted = storage.read_array(interaction.path(_PROBE))
-    if np.abs(_probe(run, base) - wanted).max() > 1e-4 * np.abs(wanted).max() + 1e-12:
+    if not _was_learned_on(interaction, _probe(run, base)):
         raise InputError(
             "self_driven gives other velocities than the function that this interaction was "
             f"learned on top of, {run.settings.self_driven!r}. Pass that one, or fit again."
@@ -59,24 +57,42 @@ def trained_base(run: Run, interaction: Stage, given: Any = None) -> Base:
 
 
 def _learn(place: Workplace, run: Run, name: str) -> Stage:
-    given = run.settings.self_driven if name == "interaction" else None
-    function = None if given is None else load_function(given)
-    key = fingerprint(run.trained.fingerprint, name, None if given is None else digest(function))
-    stage = find_field(place, name, key)
+    base: Base | None = None
+    arrays, values = {}, None
+    if name == "interaction" and run.settings.self_driven is not None:
+        base = InCommonFrame(load_function(run.settings.self_driven), run.user_frame)
+        arrays = {_PROBE: _probe(run, base)}
+        values = digest(arrays.values())
+    stage = find_field(place, name, fingerprint(run.trained.fingerprint, name, values))
     if stage.finished:
         return stage
-    base: Base | None = None
-    if function is not None:
-        base = InCommonFrame(function, run.user_frame)
-    elif name == "interaction":
+    present = present_run(place.root) if arrays else None
+    if present and present.trained.fingerprint == run.trained.fingerprint:
+        for kept in present.flows:
+            if _was_learned_on(kept, arrays[_PROBE]):
+                return kept
+    if name == "interaction" and base is None:
         base = storage.read_arrays(run.trained.path("weights"))
-    arrays = {_PROBE: _probe(run, base)} if callable(base) else {}
     coupling = Coupling(run.coupled, run.coupled.summary["weights"], {})
     return learn(place, run.settings, run.prepared, run.aligned, coupling, stage, base, arrays)[1]
 
 
 def _probe(run: Run, base: SelfDriven) -> Floats:
-    """b at a few cells and times, by which the function is recognised without its code."""
-    cells, fitted = run.states(0), run.slices.fitted
-    rows = np.linspace(0, len(cells) - 1, _PROBED_CELLS).astype(int)
-    return base(cells[rows], np.linspace(fitted[0].time, fitted[-1].time, _PROBED_CELLS))
+    """b at cells of the first and the last slice, and at times all through the series.
+
+    The first 32 rows are the ones that releases up to 0.2.0 kept.
+    """
+    first, last = run.states(0), run.states(len(run.slices.fitted) - 1)
+    start, end = run.slices.fitted[0].time, run.slices.fitted[-1].time
+    few = base(first[np.linspace(0, len(first) - 1, 32).astype(int)], np.linspace(start, end, 32))
+    rows, fractions, *_ = scattered(PROBES // 2)
+    times = start + (end - start) * fractions
+    return np.vstack([few, *(base(some_rows(cells, rows), times) for cells in (first, last))])
+
+
+def _was_learned_on(field: Stage, values: Floats) -> bool:
+    """Whether `field` was learned on top of a function whose `_probe` gave these values."""
+    if not storage.exists(field.path(_PROBE)):
+        return False
+    kept = storage.read_array(field.path(_PROBE))
+    return bool(np.abs(values[: len(kept)] - kept).max() <= 1e-4 * np.abs(kept).max() + 1e-12)

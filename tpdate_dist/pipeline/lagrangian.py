@@ -1,19 +1,11 @@
 """From the settings to the Lagrangians of the coupling and of the path."""
 
-import hashlib
-import inspect
-from contextlib import suppress
 from functools import partial
-from typing import Any
-
-import cloudpickle
 
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.lagrangians.choice import Choice, choose
-from tpdate_dist.lagrangians.resolve import resolve
-from tpdate_dist.lagrangians.user_code import describe, installed_source
-from tpdate_dist.lagrangians.weights import Spread, spread, weights_from
+from tpdate_dist.lagrangians.weights import Spread, default_weights, spread
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.runs.align import states_url
 from tpdate_dist.store import storage
@@ -34,7 +26,7 @@ def resolve_weights(
         )
         for k, piece in enumerate(slices.fitted)
     ]
-    weights = weights_from(list(place.engine().run(units)), slices.modalities)
+    weights = default_weights(list(place.engine().run(units)), slices.modalities)
     weights |= settings.modalities or {}
     eta, lam = weights["spatial"]
     if settings.eta is not None:
@@ -49,21 +41,3 @@ def _spread(modalities: dict[str, slice], from_signal: bool, states: str) -> Spr
 
 def build(settings: Settings, weights: Weights, slices: Slices) -> Choice:
     return choose(settings.method, weights, slices.modalities, settings.lagrangian)
-
-
-def identify(settings: Settings) -> str | None:
-    """A digest that changes with the values or the source code of the user's Lagrangian."""
-    return None if settings.lagrangian is None else digest(resolve(settings.lagrangian))
-
-
-def digest(code: object) -> str:
-    """Of a function or an object, with all of the user's own code and values that it reaches."""
-    own = describe(code)
-    found = hashlib.sha256(own or cloudpickle.dumps(code))
-    # What is installed is pickled by name alone.
-    parts: list[Any] = [code, type(code), *getattr(code, "__dict__", {}).values()]
-    for part in parts:
-        with suppress(OSError, TypeError):
-            found.update(inspect.getsource(part).encode())
-            found.update(installed_source(inspect.unwrap(part)))
-    return found.hexdigest()
