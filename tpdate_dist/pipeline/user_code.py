@@ -27,7 +27,7 @@ PROBES = 2048
 
 def scattered(count: int) -> Floats:
     """Four sequences (4, count) that cover [0, 1)⁴ evenly, and are the same in any version."""
-    return np.outer(np.sqrt([2, 3, 5, 7]), np.arange(1, count + 1)) % 1
+    return np.outer(np.sqrt([2, 3, 5, 7]), np.arange(1.0, count + 1)) % 1.0
 
 
 def some_rows(cells: Floats, fractions: Floats) -> Floats:

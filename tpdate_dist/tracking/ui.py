@@ -78,7 +78,8 @@ def _lay_store(database: str, embedded: str | None, folder_id: str, work: Path) 
         source = _client(copy)
         latest, runs = _records(source, folder_id)
     except Exception as error:
-        raise InputError(f"{database} cannot be shown: {'. '.join(complaint(error))}.") from error
+        said = ". ".join(line.partition("\n")[0] for line in complaint(error))
+        raise InputError(f"{database} cannot be shown: {said}.") from error
     if latest is None:
         raise InputError(
             f"{database} has no record of this folder. Run its command again to log it."
