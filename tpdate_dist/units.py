@@ -44,7 +44,7 @@ Runner = Callable[[Sequence[Unit], Progress], Iterator[Any]]
 class Slot:
     """What a running unit was given.
 
-    `progress` raises once the job has been cancelled, as does `check` for a unit in the driver.
+    `progress` raises once the job has been cancelled. A unit in the driver can also call `check`.
     `group` is the Ray placement group of a unit that has several CPUs for actors.
     """
 

@@ -42,7 +42,7 @@ def train_flow(engine, job, progress=ignore, workers=1, pairs=None, patience=300
 
     plan = Training(workers, job.options, early=bool(pairs))
     units = network_units("train", engine, job, plan, pairs or {}, patience=patience)
-    networks = [Trained(*own) for own in engine.run(units, progress)]
+    networks = list(engine.run(units, progress))
     storage.remove(job.scratch)
     return Trained.joined(networks)
 

@@ -4,12 +4,8 @@ It grows, bends and differentiates. The model sees the two ends, and is scored o
 """
 
 import argparse
-import sys
 
 from tpdate_dist.cli import flags
-from tpdate_dist.cli.evaluate import print_scores
-from tpdate_dist.cli.fit import print_summary, summarise
-from tpdate_dist.cli.output import chatter_to_stderr
 from tpdate_dist.interface.settings import Settings
 
 _SCORED = {"hold_out": [0.5], "engine": "ray"}
@@ -52,18 +48,7 @@ def run(args: argparse.Namespace) -> None:
     kind, own = ("rotation", _PAPERS_ROTATION) if args.rotation else ("development", _EMBRYO)
     settings = Settings.from_options(_SCORED | own | embedded | flags.given_options(args))
 
+    from tpdate_dist.cli.job_fit import fit_and_make
     from tpdate_dist.datasets.simulate import simulate
-    from tpdate_dist.evaluation.evaluate import evaluate
-    from tpdate_dist.execution.engine import keeping_ray
-    from tpdate_dist.pipeline.fit import fit
-    from tpdate_dist.report.write import write_report
 
-    with chatter_to_stderr(), keeping_ray():
-        fitted = fit(simulate(kind, cells=args.cells), args.out, settings)
-        scored = evaluate(fitted, settings)
-        report = write_report(fitted.root, settings=settings)
-    if not args.json:
-        print_summary(summarise(fitted))
-        print()
-    print_scores(fitted, scored, args.json)
-    print(f"Report: {report}", file=sys.stderr if args.json else sys.stdout)
+    fit_and_make(simulate(kind, cells=args.cells), args.out, settings, {"report": {}}, args.json)

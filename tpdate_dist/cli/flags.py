@@ -53,12 +53,14 @@ ANNDATA_OUT = Own(kinds.TEXT, "ending in .h5ad or .zarr", "FILE", required=True)
 
 def add_own(parser: argparse.ArgumentParser, options: Mapping[str, Own]) -> None:
     for name, own in options.items():
-        shape = _shape(own.kind, own.metavar) | {"dest": name, "required": own.required}
+        shape = _shape(own.kind, own.metavar)
         if own.flag.startswith("--no-"):
             shape["action"] = "store_false"
         elif own.kind.names and not own.kind.many:
             shape["choices"] = own.kind.names
-        parser.add_argument(own.flag or flag(name), help=own.help, **shape)
+        parser.add_argument(
+            own.flag or flag(name), dest=name, required=own.required, help=own.help, **shape
+        )
 
 
 def given_own(args: argparse.Namespace, options: Mapping[str, Own]) -> dict[str, Any]:

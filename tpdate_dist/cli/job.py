@@ -143,6 +143,7 @@ def modules_beside(file: Path, job: Job) -> Iterator[None]:
 
 def _check_key(entry: Entry, command: str, valid: Mapping[str, Kind]) -> None:
     for other, own in ARGUMENTS.items():
+        # A fit has no arguments of its own, and is alone in having products.
         if entry.key in (own or PRODUCTS) and other != command and entry.key not in valid:
             raise entry.refusal(
                 f"{entry.key!r} is not for a {command}. Drop it, or set `command: {other}`."
@@ -170,16 +171,13 @@ def _read(entry: Entry, kind: Kind) -> Any:
 
 
 def _product(entry: Entry) -> dict[str, dict[str, Any]]:
-    """Its options under its name. One that needs none may be just `true`, and any `false`."""
+    """{name: options} of a product, or nothing if it is `false`. `true` means its defaults."""
     declared, options = PRODUCTS[entry.key].OPTIONS, {}
     if entry.is_mapping:
-        names = {name: name for name in declared} | (
-            {"from": "source"} if "source" in declared else {}
-        )
-        for key, own in entry.entries().items():
-            own.check_key(names)
-            if (value := own.read(declared[names[key]].kind)) is not None:
-                options[names[key]] = value
+        valid = {name: own.kind for name, own in declared.items()}
+        options = entry.read_all(valid | ({"from": valid["source"]} if "source" in valid else {}))
+        if "from" in options:
+            options["source"] = options.pop("from")
     elif (value := entry.value(guess)) is False:
         return {}
     elif value not in (True, None):
@@ -202,13 +200,9 @@ def _simulation(inputs: Entry) -> Simulation:
     from tpdate_dist.datasets.simulate import KINDS
 
     valid = {"simulate": kinds.choice(*KINDS), "cells": kinds.COUNT, "seed": kinds.SEED}
-    values = {}
-    for key, entry in inputs.entries().items():
-        entry.check_key(valid)
-        values[key] = entry.read(valid[key])
-    if not values.get("simulate"):
+    if "simulate" not in (values := inputs.read_all(valid)):
         raise inputs.refusal("inputs names no simulation. Give files, or {simulate: tissue}.")
-    return Simulation(values["simulate"], values.get("cells"), values.get("seed") or 0)
+    return Simulation(values.pop("simulate"), **values)
 
 
 def _is_relative(path: str) -> bool:

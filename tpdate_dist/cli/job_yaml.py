@@ -4,7 +4,7 @@ Left to itself, YAML would read `no` as false, `010` as 8, `12:30` as 750 and `1
 """
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -37,7 +37,7 @@ class _Loader(yaml.BaseLoader):
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         mark, before = self.peek_event().start_mark, self._values
-        # Entry.value has the limit itself, and can name the key. This one guards Python's stack.
+        # This loose limit only guards Python's stack. Entry.value has the real one.
         if self._depth > 10 * _DEEPEST:
             problem = f"this is nested too deeply: a job has at most {_DEEPEST} levels"
             raise _TooLarge(problem=problem, problem_mark=mark)
@@ -122,6 +122,13 @@ class Entry:
             return None if value in (None, [], {}) else kind.read(value)
         except (TypeError, ValueError):
             raise self.refusal(f"{self.key} is {value!r}. Give {kind.wanted}.") from None
+
+    def read_all(self, valid: Mapping[str, Kind]) -> dict[str, Any]:
+        """The values of a mapping whose keys must be `valid`, without those that are left empty."""
+        for entry in (entries := self.entries()).values():
+            entry.check_key(valid)
+        values = {key: entry.read(valid[key]) for key, entry in entries.items()}
+        return {key: value for key, value in values.items() if value is not None}
 
     def value(self, scalar: Callable[[str], Any] = str) -> Any:
         """Lists and dicts of text. What has no quotes goes through `scalar`."""

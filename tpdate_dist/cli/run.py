@@ -30,6 +30,7 @@ def add_job(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from tpdate_dist.cli.job import Simulation, as_written_in, modules_beside, read_job
+    from tpdate_dist.tracking.tracker import loading_recorder
 
     job = read_job(args.job, args.out if args.copy_of else as_written_in(args.job, args.out))
     original = args.copy_of or args.job
@@ -48,9 +49,10 @@ def run(args: argparse.Namespace) -> None:
         data = list(job.inputs)
     options = dict(job.options) | flags.given_options(args)
     if job.options.get("quiet"):
-        # `main` puts the level back.
+        # As --quiet would. `main` restores the level afterwards.
         logging.getLogger("tpdate_dist").setLevel(logging.WARNING)
-    with modules_beside(args.job, job):
+    recorder = loading_recorder(options.get("tracking_uri"), new_folder=not Path(job.out).exists())
+    with modules_beside(args.job, job), recorder:
         if job.command == "fit":
             from tpdate_dist.cli.job_fit import fit_and_make
 

@@ -1,7 +1,7 @@
 """Choose η and λ by their scores on held-out slices, and fit the best on all slices.
 
-Without --hold-out, each interior slice is held out in turn. Trials run on Ray Tune, --workers at a
-time with one CPU each. The same command run again resumes.
+Without --hold-out, each interior slice is held out in turn. Trials run side by side on Ray Tune.
+The same command run again resumes.
 """
 
 import argparse

@@ -64,7 +64,7 @@ def case_units(run: Run, methods: Sequence[str]) -> list[Unit]:
     run, units = detached(run), []
     for piece in scorable(run):
         made = [scoring_unit(run, partial(_truth, run, piece))]
-        made += [scoring_unit(run, partial(_guess, run, piece, method)) for method in methods]
+        made += [scoring_unit(run, partial(guess_at, run, piece, method)) for method in methods]
         units.append(scoring_unit(run, partial(_case, run, piece, methods), *made, weight=0))
     return units
 
@@ -135,7 +135,7 @@ def _truth(run: Run, piece: Slice) -> Floats:
     return true_states(run, locate(run.slices, piece.time), piece)
 
 
-def _guess(run: Run, piece: Slice, method: str) -> Candidate:
+def guess_at(run: Run, piece: Slice, method: str) -> Candidate:
     moment = locate(run.slices, piece.time)
     paired = _true_rows(run.slices.fitted[moment.pair], piece) is not None
     return candidate(run, moment, method, paired=paired)

@@ -38,9 +38,7 @@ class Ran:
 
 
 class Workers(Protocol):
-    """Where units compute. `here` says that this is in the caller's own process."""
-
-    here: bool
+    """Where units compute."""
 
     def limits(self) -> tuple[int, float]:
         """The CPUs and the bytes that the running units may take together."""
@@ -53,9 +51,10 @@ class Workers(Protocol):
 
 @dataclass
 class Threads:
+    """The `Workers` of this process."""
+
     cpus: int
     memory: float
-    here: bool = True
 
     def limits(self) -> tuple[int, float]:
         return self.cpus, self.memory
@@ -132,7 +131,8 @@ def execute(
         while ready and _fits(unit := units[ready[0]], list(running.values()), cpus, memory):
             heapq.heappop(ready)
             inputs = [take(earlier) for earlier in unit.after]
-            if workers.here and not running and (not ready or unit.width >= cpus):
+            alone = not running and (not ready or unit.width >= cpus)
+            if alone and isinstance(workers, Threads):
                 # Nothing can run beside it, and in the caller's thread Ctrl-C ends it at once.
                 return finish(unit, *work(unit, inputs))
             running[_in_thread(work, unit, inputs)] = unit

@@ -1,6 +1,7 @@
 """Every private name of Ray that the package uses, each with why the public API cannot serve.
 
-Check these when upgrading Ray. Train is imported only where it is needed, as that takes seconds.
+When upgrading Ray, check these and run tests/execution/runtime/test_embedded.py, which watches an
+embedded Ray under strace. Train is imported only where it is needed, as that takes seconds.
 """
 
 import json
@@ -28,11 +29,12 @@ _READ_ONLY_TYPE = re.compile("node_[0-9a-f]{56}")
 
 
 def init(metrics_port: int | None = None, **options: Any) -> None:
-    """`ray.init`, which has no public option for the port that Prometheus scrapes.
+    """`ray.init`, with three things that no public option gives.
 
-    Its listener prints the cluster's notices on standard output even without `log_to_driver`.
-    Under `uv run` it uploads the working folder, data and all, and has each worker install the
-    project afresh. It reads the variable against that only on import; a user who sets it decides.
+    - The port that Prometheus scrapes.
+    - Silence. Ray prints the cluster's notices on standard output even without `log_to_driver`.
+    - No upload of the working folder under `uv run`, unless the user's own variable asks for it.
+      Ray would send the data too, and have each worker install the project afresh.
     """
     through_uv = ray_constants.env_bool("RAY_ENABLE_UV_RUN_RUNTIME_ENV", False)
     with (

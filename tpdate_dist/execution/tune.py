@@ -59,7 +59,7 @@ def run_trials(
     """Run `work`, which yields JSON-able reports, for up to `workers` trials at a time.
 
     Each has so many `cpus` of one node. Waiting trials make an autoscaler add nodes, so
-    `check_nodes` goes before any trial is heard.
+    `check_nodes` is called before each report is accepted.
     """
 
     def trial(config: dict[str, Any]) -> None:
@@ -119,7 +119,7 @@ class _Searcher(Searcher):
         self.running: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """Tuner pickles its settings, never to be read here, and the supervisor has open files."""
+        """Empty: Tuner pickles its searcher, never to be loaded, and ours holds open files."""
         return {}
 
     def suggest(self, trial_id: str) -> Any:

@@ -39,7 +39,7 @@ class Pace:
 
 
 class _Compiling(event.Listener):
-    """Notices Numba compiling in this process, which loading from its cache is not."""
+    """Notices when Numba compiles in this process. Loading from its cache does not count."""
 
     _depth, _ended = 0, False
 

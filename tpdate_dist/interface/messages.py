@@ -13,13 +13,11 @@ from typing import ParamSpec, TypeVar
 
 from tpdate_dist.interface import errors
 from tpdate_dist.interface.errors import Dialect, TpdateError, spelled
-from tpdate_dist.interface.options import Kind, check_names
+from tpdate_dist.interface.options import check_names
 from tpdate_dist.interface.settings import Settings
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
-
-SETTINGS: dict[str, Kind] = {f.name: f.metadata["kind"] for f in fields(Settings)}
 
 
 def _spell_note(record: logging.LogRecord) -> bool:
@@ -53,14 +51,15 @@ def speaking(dialect: Dialect, caller: FrameType | None = None) -> Iterator[None
 def in_python(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Mark a public function: its messages name keywords, and unknown keywords are refused."""
     parameters = signature(function).parameters
-    named = {name: p for name, p in parameters.items() if p.kind is not p.VAR_KEYWORD}
+    named = [name for name, own in parameters.items() if own.kind is not own.VAR_KEYWORD]
+    takes_settings = len(named) < len(parameters)
 
     @wraps(function)
     def call(*args: _P.args, **keywords: _P.kwargs) -> _R:
         with speaking("python", getattr(currentframe(), "f_back", None)):
-            if len(named) < len(parameters):
-                check_names(keywords, [*named, *SETTINGS])
-            with showing_notes(len(named) < len(parameters) and not keywords.get("quiet")):
+            if takes_settings:
+                check_names(keywords, [*named, *(field.name for field in fields(Settings))])
+            with showing_notes(takes_settings and not keywords.get("quiet")):
                 return function(*args, **keywords)
 
     return call

@@ -10,10 +10,11 @@ from tpdate_dist.pipeline.workplace import Workplace, open_workplace
 from tpdate_dist.runs.run import Run
 from tpdate_dist.units import Unit
 
-# A section holds both neighbours' states in many forms, and its counts a block at a time.
+# Making a section takes about so many copies of a slice's states, and one block of counts.
 _STATE_COPIES, _BLOCK_BYTES = 24, 0.1e9
 
-# Holds whatever its unit needs while that runs, such as a lock.
+# Something to make from a run. It gives the unit that makes it, as a context manager that holds
+# whatever the unit needs meanwhile, such as a lock.
 Product = Callable[[Workplace], AbstractContextManager[Unit]]
 
 
@@ -22,7 +23,8 @@ def make(
 ) -> list[Any]:
     """Make the products side by side, where `settings` say to compute.
 
-    Workers write into the folders of `writes`. Only for `many` units may it pay to start a Ray.
+    Workers write into the folders of `writes`. Unless there are `many` units, large slices are no
+    reason to start a Ray.
     """
     cells = max(piece.cells for piece in run.slices.fitted) if many else 0
     reads = [stage.path() for stage in (run.prepared, run.trained)]

@@ -9,7 +9,6 @@ from typing import Any
 
 from tpdate_dist.execution import planner
 from tpdate_dist.execution.engine import Engine
-from tpdate_dist.execution.training.job import Learned
 from tpdate_dist.execution.training.launch import TrainJob, network_units
 from tpdate_dist.flow.field import Trained
 from tpdate_dist.flow.options import SHARED_STEPS, Base, TrainOptions
@@ -49,7 +48,7 @@ def couple_and_train(
     else:
         coupled, trained = learn(place, settings, prepared, aligned, coupling, trained)
     warn_of_solves(prepared, coupled)
-    if (folds := trained.summary["folds"]) is None:
+    if (folds := trained.summary["folds"]) is None:  # Nobody has looked for them yet.
         run = Run(settings, prepared, aligned, coupled, trained)
         folds = place.run(*_looks_for_folds(run))
     for text in filter(None, folds):
@@ -180,9 +179,9 @@ def _with_gpus(engine: Engine, room: planner.Room, device: str, networks: int) -
     return replace(room, gpus=capacity.present("GPU"))
 
 
-def _write(stage: Stage, arrays: Mapping[str, Floats], *networks: Learned) -> float:
+def _write(stage: Stage, arrays: Mapping[str, Floats], *networks: Trained) -> float:
     """Join the networks into one field. Return the mean loss of the last tenth of the steps."""
-    trained = Trained.joined([Trained(*network) for network in networks])
+    trained = Trained.joined(networks)
     storage.write_arrays(stage.path("weights"), trained.weights, chunk_bytes=_WEIGHT_CHUNK_BYTES)
     for name, values in {**arrays, "losses": trained.losses}.items():
         storage.write_array(stage.path(name), values)

@@ -43,12 +43,12 @@ def checksum(content: bytes | memoryview) -> str:
 
 
 def of_document(document: Any) -> str:
-    """Of what the JSON says, however it is laid out."""
+    """The checksum of a JSON document, whatever its layout and the order of its keys."""
     return checksum(json.dumps(json.loads(json.dumps(document)), sort_keys=True).encode())
 
 
 def sealed(document: Mapping[str, Any]) -> dict[str, Any]:
-    """With its own checksum as a further entry."""
+    """The `document` with its own checksum as a further entry."""
     rest = {key: value for key, value in document.items() if key != "checksum"}
     return rest | {"checksum": of_document(rest)}
 

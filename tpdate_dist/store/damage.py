@@ -15,10 +15,10 @@ logger = logging.getLogger("tpdate_dist")
 
 @contextmanager
 def mending(root: str) -> Iterator[None]:
-    """Discard whatever is damaged in a run, sweep or comparison folder. Hold its lock.
+    """Discard whatever is damaged in a run, sweep or comparison folder. The caller holds its lock.
 
-    Damage that shows only later, as in a stage that was copied unfinished, is discarded as its
-    error passes, so that the next attempt succeeds.
+    Some damage shows only within the block, as in a stage that was copied unfinished. That stage is
+    discarded too and the error is raised, so that the next attempt succeeds.
     """
     trials = storage.join(root, "trials")
     folders = [root, storage.join(root, "shared"), *_within(trials, ".*")]

@@ -16,7 +16,7 @@ _OWN = re.compile(
     r"[a-z]+-[0-9a-f]{16}|mlflow|shared|trials|results|best|trials\.csv(\.crc32)?|heatmap\.png"
     r"|\.lock"
 )
-# The entries that answers depend on. A stage that is misnamed is simply not found.
+# The entries that the checksum covers. `stages` needs none, as a misnamed stage is not found.
 _ANSWERS = ("settings", "options", "result")
 # Settings that say where the work is done and recorded. They shape no answer, and may be edited.
 _PLACES = ("engine", "address", "workers", "device", "tracking_uri", "quiet")
@@ -49,7 +49,7 @@ class Manifest:
         return entries
 
     def check_destination(self, root: str) -> None:
-        """Refuse a place that holds anything but such a folder, in a format that can be written."""
+        """Refuse a `root` that is neither new, nor empty, nor a folder of this kind."""
         fs, path = storage.filesystem(root)
         if self.exists(root):
             if self._entries(root) is None and not self._holds_only_stages(root):
@@ -65,13 +65,13 @@ class Manifest:
             )
 
     def update(self, root: str, **changes: Any) -> dict[str, Any]:
-        """Make `root` such a folder if it is not one yet, and return its entries. Hold its lock."""
+        """Write the manifest with these `changes`, and return it. The caller holds the lock."""
         if not self.exists(root) or (entries := self._entries(root)) is None:
             self.check_destination(root)
             entries = {"format": f"tpdate-dist {self.kind}", "version": self.version}
             entries |= {"begun_in": self.version, "id": uuid.uuid4().hex}
         if entries.pop("checksum", None) not in (None, _checksum(entries)):
-            # The command that is now writing gives these anew.
+            # These are damaged, and the command that is now writing will give them anew.
             entries = {key: entries[key] for key in entries.keys() - {"stages", *_ANSWERS}}
         entries |= changes
         sealed = entries | {"checksum": _checksum(entries)}
@@ -84,7 +84,7 @@ class Manifest:
         return upgrade.recipe(entries) if entries else upgrade.TODAY
 
     def _entries(self, root: str) -> dict[str, Any] | None:
-        """None if the file is no such manifest."""
+        """The manifest in today's form, or None if the file is not one of this kind."""
         self._refuse_outward_links(root)
         try:
             entries = upgrade.manifest(storage.read_json(storage.join(root, self.file)))
@@ -100,7 +100,7 @@ class Manifest:
         return dict(entries)
 
     def _holds_only_stages(self, root: str) -> bool:
-        """Whether this is such a folder that has lost its manifest, which can be made again."""
+        """Whether `root` is a folder of this kind that has only lost its manifest."""
         names = set(storage.names(root)) - {self.file, "report.html"}
         inside = storage.names(storage.join(root, "shared")) if self.kind == "sweep" else names
         return all(_OWN.fullmatch(name) or _LITTER.fullmatch(name) for name in names) and any(

@@ -14,9 +14,9 @@ _INDEX = "plan.json"
 
 
 def unused_prefix(url: str) -> str:
-    """For the parts of a new plan: none, unless a solve that was cut short has left some.
+    """A prefix for the names of a new plan's parts. It is empty unless a solve has left old ones.
 
-    A network disk may show another node a name that was deleted and written again as it was.
+    Their names are not used again, since a network disk may still show another node the old file.
     """
     return f"{uuid.uuid4().hex[:8]}-" if storage.names(url) else ""
 

@@ -89,13 +89,13 @@ def discard(stage: str) -> None:
 
 
 def commit(root: str, stages: list[Stage], **entries: Any) -> None:
-    """Make `stages` the run, all at once. Hold the lock."""
+    """Make `stages` the run, all at once. The caller holds the lock."""
     named = {s.name: {"fingerprint": s.fingerprint, "folder": s.folder} for s in stages}
     RUN.update(root, **entries, version=upgrade.run_version(named), stages=named)
 
 
 def prune(root: str) -> None:
-    """Delete every stage that the manifest does not name. Hold the lock."""
+    """Delete every stage that the manifest does not name. The caller holds the lock."""
     kept = {entry["folder"] for entry in RUN.read(root)["stages"].values()}
     for name in set(storage.names(root)) - kept:
         if re.fullmatch(checksums.STAGE_FOLDER, name):

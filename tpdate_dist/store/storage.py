@@ -60,7 +60,7 @@ def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
 
 
 def exists(url: str) -> bool:
-    """A file that a finished stage has lost is an error, so that it cannot pass for an option."""
+    """Raises if a finished stage has lost the file, so that it cannot pass for an optional one."""
     fs, path = filesystem(url)
     if fs.exists(path):
         return True
@@ -206,7 +206,7 @@ def _write_metadata(url: str, node: dict[str, Any], **attributes: Any) -> None:
 
 
 def read_metadata(url: str) -> dict[str, Any]:
-    """Of the zarr array or group at `url`."""
+    """The checked zarr.json of the array or group at `url`."""
     node = _parsed(file := join(url, _METADATA), content := _need(file))
     if not isinstance(node, dict) or not isinstance(node.get("attributes"), dict):
         raise damaged(file)

@@ -49,8 +49,8 @@ class Recorder:
 
         Given a `scratch` folder, it also makes the blank database that a new run folder will get.
         """
-        hidden = [name for name in _UNNEEDED if name not in sys.modules]
-        sys.modules.update(dict.fromkeys(hidden))  # None there makes an import fail.
+        hidden: dict[str, Any] = {name: None for name in _UNNEEDED if name not in sys.modules}
+        sys.modules.update(hidden)  # None there makes an import fail.
         import_module("mlflow")
         for name in hidden:
             del sys.modules[name]

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from tpdate_dist.evaluation.candidates import candidate
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.score import (
     GENE_METRICS,
     Case,
     Record,
     case_units,
+    guess_at,
     held_out_expression,
     records_unit,
     scoring_unit,
@@ -27,9 +27,7 @@ from tpdate_dist.pipeline.checks import check_inputs
 from tpdate_dist.pipeline.lagrangian import resolve_weights
 from tpdate_dist.pipeline.prepare import keep_measured, prepare
 from tpdate_dist.pipeline.workplace import Workplace
-from tpdate_dist.prediction.moment import locate
 from tpdate_dist.runs.run import Run
-from tpdate_dist.runs.stages import read_slices
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
 
@@ -42,43 +40,33 @@ _expressions: dict[tuple[str, float], HeldOutExpression] = {}
 
 @dataclass(frozen=True)
 class Fold:
-    """`reference` holds the held-out slices in the frame of the results, and the baselines."""
+    """A `run` that is prepared and aligned, but has no plans or networks: each trial adds its own.
 
-    settings: Settings
-    prepared: Stage
-    aligned: Stage
+    `reference` holds the held-out slices in the frame of the results, and the baselines' scores.
+    """
+
+    run: Run
     reference: Stage
-    archived: Stage | None
-
-    @property
-    def baselines(self) -> list[Record]:
-        return list(self.reference.summary["scores"])
 
     def default_eta(self, place: Workplace) -> float:
-        slices = read_slices(self.prepared)
-        weights = resolve_weights(place, self.settings, slices, self.aligned, from_signal=True)
+        run = self.run
+        weights = resolve_weights(place, run.settings, run.slices, run.aligned, from_signal=True)
         return weights["spatial"][0]
 
     def score(
         self, place: Workplace, coupled: Stage, trained: Stage, metrics: Sequence[str]
     ) -> list[Record]:
         """Whatever a trial's seed, the same cells are carried and meet the same true cells."""
-        run = Run(
-            self.settings, self.prepared, self.aligned, coupled, trained, archived=self.archived
-        )
-        cases = [
-            scoring_unit(run, partial(self._case, run, index))
-            for index in range(len(self.reference.summary["slices"]))
-        ]
+        run = replace(self.run, coupled=coupled, trained=trained)
+        held_out = range(len(run.slices.inner_held_out))
+        cases = [scoring_unit(run, partial(self._case, run, index)) for index in held_out]
         methods, metrics = [run.settings.method], _with_companions(metrics)
         return place.run(records_unit(run, cases, methods, metrics, self._expression))[0]
 
     def _case(self, run: Run, index: int) -> Case:
-        when, paired = self.reference.summary["slices"][index]
-        piece = next(piece for piece in run.slices.held_out if piece.time == when)
-        guess = candidate(run, locate(run.slices, when), run.settings.method, paired=paired)
+        piece, method = run.slices.inner_held_out[index], run.settings.method
         truth = storage.read_array(self.reference.path(str(index)))
-        return Case.of(run, piece, truth, {run.settings.method: guess})
+        return Case.of(run, piece, truth, {method: guess_at(run, piece, method)})
 
     def _expression(self, run: Run, case: Case) -> HeldOutExpression:
         """The true slice's side of the scores on genes, which a process keeps for later trials."""
@@ -125,30 +113,21 @@ def make_fold(place: Workplace, settings: Settings, inputs: Inputs, metrics: lis
     aligned = align(place, settings, prepared)
     key = fingerprint(aligned.fingerprint, metrics, settings.of_stage("align"), SCORING)
     key = fingerprint(key, archived and archived.fingerprint, settings.preset)
-    stage = Stage.find(place.root, "reference", key)
-    if not stage.finished:
-        start = time.perf_counter()
-        unfitted = Stage(place.root, "unfitted", key)
-        plain = replace(settings, growth=False, total_mass=None)
-        run = Run(plain, prepared, aligned, unfitted, unfitted, archived=archived)
-        summary = _write_reference(place, stage, run, metrics)
-        stage = stage.finish(time.perf_counter() - start, summary)
-    return Fold(settings, prepared, aligned, stage, archived)
+    stage, unfitted = Stage.find(place.root, "reference", key), Stage(place.root, "unfitted", key)
+    run = Run(settings, prepared, aligned, unfitted, unfitted, archived=archived)
+    return Fold(run, stage if stage.finished else _write_reference(place, stage, run, metrics))
 
 
-def _write_reference(
-    place: Workplace, stage: Stage, run: Run, metrics: list[str]
-) -> dict[str, Any]:
-    cases = case_units(run, BASELINES)
+def _write_reference(place: Workplace, stage: Stage, run: Run, metrics: list[str]) -> Stage:
+    # Without plans there is no growth to draw on.
+    run = replace(run, settings=replace(run.settings, growth=False, total_mass=None))
+    start, cases = time.perf_counter(), case_units(run, BASELINES)
     truths = [
         scoring_unit(run, partial(_write_truth, stage.path(str(index))), case, weight=0)
         for index, case in enumerate(cases)
     ]
-    # Only paired data has a spatial MSE, which is how it is recognised here.
-    metrics = [*_with_companions(metrics), "spatial_mse"]
-    scores = place.run(records_unit(run, cases, BASELINES, metrics), *truths)[0]
-    copies = [record for record in scores if record["method"] == "copy-earlier"]
-    return {"scores": scores, "slices": [(r["time"], "spatial_mse" in r) for r in copies]}
+    scores = place.run(records_unit(run, cases, BASELINES, _with_companions(metrics)), *truths)[0]
+    return stage.finish(time.perf_counter() - start, {"scores": scores})
 
 
 def _write_truth(url: str, case: Case) -> None:

@@ -18,7 +18,6 @@ from tpdate_dist.interface.settings import Settings
 from tpdate_dist.pipeline.couple import pair_size
 from tpdate_dist.pipeline.fit import fit
 from tpdate_dist.pipeline.opening import fitting_place, open_folder
-from tpdate_dist.runs.stages import read_slices
 from tpdate_dist.store import storage
 from tpdate_dist.store.manifest import SWEEP
 from tpdate_dist.tuning import folder
@@ -47,7 +46,7 @@ def sweep(data: Any, root: str, settings: Settings, options: SweepOptions) -> Ra
         final = replace(settings, engine="local", address=None) if small else settings
 
         shared = replace(place, root=storage.join(root, "shared"))
-        folds = [make_fold(shared, *fold, options.metrics) for fold in opened.checked]
+        folds = [make_fold(shared, own, inputs, options.metrics) for own, inputs in opened.checked]
         axes = options.axes(settings, None if as_paper else folds[0].default_eta(shared))
         SWEEP.update(root, options=asdict(options) | axes)
         study = Study(root, folds, options.metrics, place.recipe)
@@ -61,7 +60,7 @@ def sweep(data: Any, root: str, settings: Settings, options: SweepOptions) -> Ra
             with fitting_place(data, opened.inputs, root, on_ray) as tune:
                 _run_on_tune(tune.engine(), study, ledger, gpu=settings.device == "cuda")
 
-        baselines = [record for fold in folds for record in fold.baselines]
+        baselines = [record for fold in folds for record in fold.reference.summary["scores"]]
         ranking = rank(ledger.outcomes, baselines, options, axes)
         opened.check_lock()
         best = _publish(root, ranking, options, records)
@@ -88,10 +87,9 @@ def _run_here(engine: Engine, study: Study, ledger: Ledger, device: str) -> None
 def _run_on_tune(engine: Engine, study: Study, ledger: Ledger, *, gpu: bool) -> None:
     from tpdate_dist.execution.tune import run_trials
 
-    fold = study.folds[0]
-    slices = read_slices(fold.prepared)
+    settings, slices = study.folds[0].run.settings, study.folds[0].run.slices
     cells = max(a.cells + b.cells for a, b in pairwise(slices.fitted))
-    pair = pair_size(fold.settings, cells, slices.n_columns)
+    pair = pair_size(settings, cells, slices.n_columns)
     width = planner.trial_width(ledger.left(), pair, len(slices.fitted) - 1, engine.room())
     work = partial(study.run, engine=Engine("local", width), device="cuda" if gpu else "cpu")
     at_once = max(engine.workers // width, 1)

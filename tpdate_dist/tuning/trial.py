@@ -61,7 +61,7 @@ class Study:
 
     @property
     def fingerprint(self) -> str:
-        settings = self.folds[0].settings
+        settings = self.folds[0].run.settings
         later = [settings.of_stage(stage) for stage in ("couple", "train", "predict")]
         return fingerprint(
             [f.reference.fingerprint for f in self.folds], later, settings.modalities
@@ -87,12 +87,19 @@ class Study:
             yield report | {"rung": number, "probe": probe, "last": number == len(rungs)}
 
     def _rung(self, place: Workplace, trial: Trial, fold: Fold, probe: bool, device: str) -> Report:
-        steps = max(fold.settings.training_steps // (_PROBE_SHARE if probe else 1), 1)
+        steps = max(fold.run.settings.training_steps // (_PROBE_SHARE if probe else 1), 1)
         settings = replace(
-            fold.settings, eta=trial.eta, lam=trial.lam, seed=trial.seed, steps=steps, device=device
+            fold.run.settings,
+            eta=trial.eta,
+            lam=trial.lam,
+            seed=trial.seed,
+            steps=steps,
+            device=device,
         )
         with collecting_warnings() as caught:
-            coupled, trained = couple_and_train(place, settings, fold.prepared, fold.aligned)
+            coupled, trained = couple_and_train(
+                place, settings, fold.run.prepared, fold.run.aligned
+            )
         shaping = settings.of_stage("predict").values()
         key = fingerprint(trained.fingerprint, fold.reference.fingerprint, *shaping)
         scored = Stage.find(place.root, "evaluate", key)

@@ -16,7 +16,7 @@ from tpdate_dist.execution.runtime.embedded import is_embedded
 from tpdate_dist.interface.errors import InputError, Option, TpdateError
 
 _SCALE_UP_SECONDS = 20 * 60
-# Ray's first autoscaler never says no. It looks at the demand every 5 s, so this is one.
+# Ray's first autoscaler never refuses. It looks every 5 s, so this long a silence is a refusal.
 _UNANSWERED_SECONDS = 60
 _POLL_SECONDS = 0.5
 _REPORT_SECONDS = 0.1  # How often a node says what it has free.
@@ -35,7 +35,7 @@ def free(resource: str) -> int:
 
 
 def room(most: int | None) -> Room:
-    """What no job holds now, and of the CPUs at most `most`."""
+    """The resources that no job holds now, with at most `most` CPUs."""
     wanted = min(most or present("CPU"), present("CPU"))
     for _ in range(3):
         if (cpus := min(free("CPU"), wanted)) == wanted:
@@ -107,7 +107,8 @@ def _ask(resource: str, count: int, *, all_or_none: bool = True) -> int:
         return present(resource)
     logger.info("Asking the autoscaler to bring the cluster to %d %ss.", count, resource)
     with ExitStack() as stack:
-        # Unlike `request_resources`, these end with this process and replace no one's request.
+        # Placement groups, unlike `request_resources`, end with this process and leave other
+        # jobs' requests in force.
         demands = set()
         for size in [count] if all_or_none else [1] * count:
             group = placement_group([{resource: 1.0}] * size)

@@ -20,7 +20,7 @@ from tpdate_dist.execution.runtime.session import WORKER_VARIABLES, session
 from tpdate_dist.interface.errors import Command, InputError, Option, TpdateError
 
 _LABEL = "tpdate-embedded"
-# Workers read their data from storage. What passes between units spills to disk beyond this.
+# Small, as workers read their data from storage. Results beyond this spill to disk.
 _OBJECT_STORE_BYTES = 512 << 20
 _ATTEMPTS = 3
 

@@ -28,11 +28,11 @@ from tpdate_dist.units import Unit
 
 _ATTEMPTS = 4  # A loss that keeps recurring is no accident, and is reported.
 _POLL_SECONDS = 0.5
-# So long a unit waits for several CPUs before it takes fewer. Ray needs a moment to see them free.
+# A unit waits this long for several CPUs, and then takes fewer. Ray is slow to see them free.
 _PATIENCE_SECONDS = 2.0
 _FIRST_NOTE_SECONDS, _NOTE_SECONDS = 5, 60
 _CANCEL_SECONDS = 10
-# Ray hands a worker straight on to a task that asks for the same, so memory is asked for in steps.
+# Ray reuses a worker at once only for a task with the same needs, so memory is rounded up to this.
 _MEMORY_STEP = 256 << 20
 
 logger = logging.getLogger("tpdate_dist")
@@ -56,14 +56,13 @@ class Tasks:
 
     cpus: int | None
     check_nodes: Callable[[], None]
-    here: bool = False
     _started: set[Unit] = field(default_factory=set)
     _nodes: set[str] = field(default_factory=set)
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _next_note: float = field(default_factory=lambda: time.monotonic() + _FIRST_NOTE_SECONDS)
 
     def __post_init__(self) -> None:
-        # A task whose worker is slow to start holds its CPU already, and is not waiting for one.
+        # With a CPU free now, a late first task is only slow to start. So put off saying it waits.
         if capacity.free("CPU"):
             self._next_note += _NOTE_SECONDS
 
@@ -105,7 +104,7 @@ class Tasks:
                 nodes = set()
             else:
                 # The group holds the CPUs, on which the unit's actors and their tasks take turns.
-                # A worker within it would be ended with it, and lose all that it has imported.
+                # The unit's own task stays outside it, or its worker would be ended with the group.
                 bundles = placement_group_table(group)["bundles_to_node_id"]
                 place = NodeAffinitySchedulingStrategy(bundles[0], soft=True)
                 options, nodes = (
@@ -145,7 +144,7 @@ class Tasks:
                 raise
 
     def _meet(self, nodes: set[str]) -> None:
-        """A node that has just joined may write to a disk of its own."""
+        """Check any of these nodes that is new, as it may not see the job's files."""
         with self._lock:
             if not nodes <= self._nodes:
                 self.check_nodes()
@@ -180,13 +179,13 @@ def _reserved(unit: Unit) -> Iterator[tuple[int, Any]]:
                 return
         finally:
             remove_placement_group(group)
-        # They may be free, and yet be too far apart or have too little memory.
+        # If enough CPUs are free, they are on different nodes or lack memory. Then try half.
         width = free if (free := capacity.free("CPU")) < width else width // 2
     yield 1, None
 
 
 def _memory(needed: float) -> int:
-    """What to ask of Ray. More than any node has would never be granted, and is worth a try."""
+    """The bytes to ask of Ray: at most the largest node's, as more would never be granted."""
     steps = math.ceil(needed / _MEMORY_STEP)
     return min(steps * _MEMORY_STEP, capacity.largest_node("memory")) if steps else 0
 

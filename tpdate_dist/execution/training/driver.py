@@ -17,9 +17,10 @@ from tpdate_dist.execution import ray_internals
 from tpdate_dist.execution.runtime import capacity
 from tpdate_dist.execution.runtime.process import environment
 from tpdate_dist.execution.training.backend import OwnRendezvous
-from tpdate_dist.execution.training.job import Learned, TrainJob
+from tpdate_dist.execution.training.job import TrainJob
 from tpdate_dist.execution.training.messages import MessageQueue
 from tpdate_dist.execution.training.worker import train_worker
+from tpdate_dist.flow.field import Trained
 from tpdate_dist.interface.errors import Command, TpdateError
 from tpdate_dist.interface.progress import Update
 from tpdate_dist.store import storage
@@ -47,7 +48,7 @@ def train_together(
     embedded: bool,
     planned: threading.Event,
     patience: float,
-) -> Learned | None:
+) -> Trained | None:
     """Train a network on as many workers as this unit is wide, once it is `planned`.
 
     None means that the workers could not be had, or had held their CPUs for `patience` seconds
@@ -101,7 +102,7 @@ def train_together(
 
 def _follow(
     fitting: Future[Any], queue: Any, planned: threading.Event, deadline: float
-) -> Learned | None:
+) -> Trained | None:
     """Pass on the workers' messages until the result is there."""
     opened = False
     while True:

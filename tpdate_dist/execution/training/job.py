@@ -13,17 +13,15 @@ from numpy.typing import NDArray
 
 from tpdate_dist.execution.runtime.gauges import publish
 from tpdate_dist.flow.batches import Interval
+from tpdate_dist.flow.field import Trained
 from tpdate_dist.flow.options import TrainOptions
 from tpdate_dist.interface.progress import Progress, Update
 from tpdate_dist.lagrangians.protocol import Lagrangian
 from tpdate_dist.numerics import threads
-from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.store import storage
 from tpdate_dist.store.plans import read_plan
 
 Checkpoint = dict[str, NDArray[Any]]
-# A network's weights, and the loss of each step.
-Learned = tuple[dict[str, NDArray[Any]], Floats]
 
 
 @dataclass(frozen=True)
@@ -59,10 +57,10 @@ def train_network(
     world: int = 1,
     wrap: Callable[[Any], Any] = lambda network: network,
     width: int = 1,
-) -> Learned:
+) -> Trained:
     """Train from its checkpoint in `job.scratch`, if there is one. Rank 0 writes the next ones.
 
-    This process computes on `width` threads.
+    This process is worker `rank` of `world`, and computes on `width` threads.
     """
     from torch import distributed
 
@@ -84,7 +82,7 @@ def train_network(
             progress(update)
 
     with threads.openmp(width):
-        trained = train(
+        return train(
             [_interval(job, k) for k in job.networks[number]],
             job.lagrangian,
             job.options,
@@ -96,7 +94,6 @@ def train_network(
             checkpoint=checkpoint,
             progress=heard,
         )
-    return trained.weights, trained.losses
 
 
 def _interval(job: TrainJob, k: int) -> Interval:

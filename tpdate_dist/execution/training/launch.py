@@ -7,7 +7,8 @@ from typing import Any
 
 from tpdate_dist.execution.engine import Engine
 from tpdate_dist.execution.planner import Training
-from tpdate_dist.execution.training.job import Learned, TrainJob, train_network
+from tpdate_dist.execution.training.job import TrainJob, train_network
+from tpdate_dist.flow.field import Trained
 from tpdate_dist.flow.options import choose_device
 from tpdate_dist.units import Unit, slot
 
@@ -25,10 +26,13 @@ def network_units(
     memory: float = 0,
     patience: float = 0,
 ) -> list[Unit]:
-    """A unit for each network, which gives what it has `Learned`, and resumes from `job.scratch`.
+    """A unit for each network, which gives it as `Trained`, and resumes from `job.scratch`.
 
-    A network comes after those of its intervals' `pairs` that are still to be coupled. Workers that
-    start early wait for them for `patience` seconds.
+    A network comes after those of its intervals' `pairs` that are still to be coupled.
+
+    On several Ray Train workers it takes three units. One sets an event once the plans are there.
+    One steers the workers, which may start earlier and wait `patience` seconds for that event. The
+    last trains the network alone if the workers could not be had.
     """
     device = job.device if gpu or engine.name == "local" else "cpu"
     kind: Any = "gpu" if gpu else "threads"
@@ -49,13 +53,13 @@ def network_units(
     return list(map(unit, range(len(job.networks))))
 
 
-def _alone(job: TrainJob, device: str, number: int, *_: Any) -> Learned:
+def _alone(job: TrainJob, device: str, number: int, *_: Any) -> Trained:
     given = slot()
     return train_network(job, choose_device(device), number, given.progress, width=given.width)
 
 
-def _unless_learned(alone: Callable[[], Learned], _: None, learned: Learned | None) -> Learned:
-    """Where the workers could not be had, one goes on from their checkpoint with whole batches."""
+def _unless_learned(alone: Callable[[], Trained], _: None, learned: Trained | None) -> Trained:
+    """One process goes on from the workers' checkpoint, if they left one, with whole batches."""
     return learned or alone()
 
 
@@ -71,7 +75,7 @@ def _together(
     planned: threading.Event,
     patience: float,
     *_: Any,
-) -> Learned | None:
+) -> Trained | None:
     from tpdate_dist.execution.training.driver import train_together
 
     return train_together(job, number, gpu, embedded, planned, patience)
