@@ -30,6 +30,18 @@ def test_a_stored_run_predicts_the_same_values(version):
     assert list(model.coupling(0, 1).argmax(axis=1)) == wanted["partner"]
 
 
+@pytest.mark.parametrize("version", range(1, RUN.version + 1))
+def test_opening_a_stored_run_writes_nothing(version, tmp_path):
+    def stamps():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+
+    out = shutil.copytree(FORMATS / f"format-{version}", tmp_path / "run")
+    before, model = stamps(), tpd.load(out)
+    assert len(model.alignment) == 1
+    assert model.predict(0.25).n_obs > 0
+    assert stamps() == before
+
+
 def test_format_1_says_that_counts_and_discrepancy_need_a_new_fit(tmp_path):
     model = tpd.load(shutil.copytree(FORMATS / "format-1", tmp_path / "run"))
     with pytest.raises(tpd.InputError, match="needs a new fit"):

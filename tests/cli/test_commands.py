@@ -158,3 +158,11 @@ def test_the_demo_scores_and_draws(tpdate, rotation):
     picture, report = result.out.splitlines()[-2:]
     assert Path(picture.removeprefix("Picture: ")).is_file()
     assert Path(report.removeprefix("Report: ")).is_file()
+
+
+def test_a_prediction_imports_no_solver_and_no_tracking(tmp_path):
+    run = Path(__file__).parents[1] / "old_runs" / "format-2"
+    code = "import sys, tpdate_dist.cli as cli; assert not cli.main(); print(*sys.modules)"
+    words = ["predict", run, "--time", "0.25", "--counts", "--out", tmp_path / "cells.h5ad"]
+    printed = subprocess.check_output([sys.executable, "-c", code, *words], text=True)
+    assert not {"mlflow", "ot", "ray", "matplotlib"} & set(printed.split())

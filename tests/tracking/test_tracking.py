@@ -2,6 +2,7 @@ import json
 import shutil
 import socket
 import sqlite3
+import tempfile
 from contextlib import closing
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 
 import tpdate_dist as tpd
 from tests.processes import wait_until
-from tpdate_dist.tracking.tracker import open_tracker
+from tpdate_dist.tracking.tracker import loading_recorder, open_tracker
 
 
 def query(database, statement):
@@ -38,6 +39,22 @@ def test_a_moved_folder_keeps_one_run_with_everything_in_it(fit_tissue, tissue_f
     assert steps == [(step,) for step in range(1, 21)]
     artifacts = Path(moved, "mlflow", "artifacts", run_id, "artifacts")
     assert (artifacts / "comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("used", [True, False])
+def test_a_recorder_that_starts_early_leaves_only_the_store(used, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    others = set(psutil.Process().children())
+    with loading_recorder(None, new_folder=True):
+        early = set(psutil.Process().children()) - others
+        if used:
+            with open_tracker(None, str(tmp_path / "run")) as tracker:
+                assert set(psutil.Process().children()) - others == early
+                tracker.start("key", "name").log("part", [("loss", 2, 1)])
+            database = tmp_path / "run" / "mlflow" / "mlflow.db"
+            assert query(database, "SELECT key, value FROM metrics") == [("loss", 2)]
+    assert set(psutil.Process().children()) <= others
+    assert [path.name for path in tmp_path.iterdir()] == ["run"] * used
 
 
 def test_a_dead_server_costs_a_warning_and_no_results(fit_tissue, tissue_folder, monkeypatch):

@@ -81,7 +81,7 @@ def summary(stage: str, stored: dict[str, Any]) -> dict[str, Any]:
         return {"bends": False} | stored
     if stage == "align":
         link = {"quality": None, "ceiling": None, "size": 1.0}
-        return {"links": [link] * (len(stored["transforms"]) - 1)} | stored
+        return {"links": [link] * (len(stored.get("transforms", ())) - 1)} | stored
     return {"folds": None} | stored if stage == "train" else stored
 
 

@@ -40,9 +40,8 @@ class Recorder:
         self.stack = stack
         self.open: dict[str, str] = {}
         self.blank = b""
-        self.embedded: Path | None = (
-            None  # The folder of the store, if that is the run folder's own.
-        )
+        # The folder of the store, if that is the run folder's own.
+        self.embedded: Path | None = None
 
     def load(self, scratch: str | None = None) -> None:
         """The slow part of connecting, which can be done before it is known where to.
