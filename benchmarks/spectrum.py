@@ -1,6 +1,6 @@
-"""The coupling on features with a real spectrum: two MERFISH sections, made denser."""
+"""The coupling on features with a real spectrum: each pair of MERFISH sections, made denser."""
 
-from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,7 +12,9 @@ from benchmarks.reproduce.merfish import files
 from benchmarks.solvers import figures
 from benchmarks.ties import FIT, problems
 from tpdate_dist.coupling.options import SolverOptions
+from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.coupling.solve import couple
+from tpdate_dist.lagrangians import Lagrangian
 from tpdate_dist.numerics.arrays import Floats
 
 SIZES, NEIGHBOURS = (90_000, 270_000), 10
@@ -31,16 +33,23 @@ def denser(states: Floats, cells: int, rng: np.random.Generator) -> Floats:
     return np.hstack([drawn, positions[rows] + rng.normal(0, spacing, (cells, 2))], dtype="f4")
 
 
+def sections() -> tuple[list[Floats], Lagrangian]:
+    """The three sections' states as a default fit makes them, and its Lagrangian."""
+    first, second = problems(tpd.fit(files(required("merfish")), time_key="slice_id", **FIT))
+    return [first.source, first.target, second.target], first.lagrangian
+
+
 def main() -> None:
-    model = tpd.fit(files(required("merfish")), time_key="slice_id", **FIT)
-    measured, rng, product = problems(model)[0], np.random.default_rng(0), None
+    (measured, lagrangian), rng, product = sections(), np.random.default_rng(0), None
     for cells in SIZES:
-        source, target = (denser(side, cells, rng) for side in (measured.source, measured.target))
-        product = product or all_pairs_product(source, target)
-        with usage() as used:
-            problem = replace(measured, source=source, target=target, source_mass=None)
-            solve = couple(problem, SolverOptions(), shards=CORES)[1]
-        record("spectrum", cells=cells, products=used.seconds / product, **figures(used, solve))
+        made = [denser(states, cells, rng) for states in measured]
+        product = product or all_pairs_product(*made[:2])
+        for pair in combinations(range(len(made)), 2):
+            problem = Problem(made[pair[0]], made[pair[1]], lagrangian)
+            with usage() as used:
+                solve = couple(problem, SolverOptions(), shards=CORES)[1]
+            found = figures(used, solve)
+            record("spectrum", cells=cells, pair=pair, products=used.seconds / product, **found)
 
 
 if __name__ == "__main__":

@@ -141,24 +141,3 @@ def test_an_absent_gpu_is_refused(engine):
         open_engine(Settings(engine=engine.name, device="cuda"), 10),
     ):
         pass
-
-
-def test_faiss_keeps_to_the_one_thread_of_a_unit():
-    """It brings an OpenMP of its own, and is imported only after the unit's limits are set."""
-    script = """
-import numpy as np
-from tpdate_dist.execution.engine import Engine, Unit
-from tpdate_dist.coupling.frank_wolfe import paper
-
-def search():
-    import faiss
-    knn, seen = faiss.knn, []
-    faiss.knn = lambda *args: seen.append(faiss.omp_get_max_threads()) or knn(*args)
-    paper.nearest(*[np.eye(3, dtype="f4")] * 2, 1)
-    return seen
-
-print(*Engine("local", 2).run([Unit("couple", "", search), Unit("couple", "", list)]))
-"""
-    variables = os.environ | {"OMP_NUM_THREADS": "3"}
-    said = subprocess.check_output([sys.executable, "-c", script], env=variables, text=True)
-    assert said == ("[] []\n" if sys.platform == "darwin" else "[1] []\n")

@@ -9,9 +9,8 @@ import pytest
 from tpdate_dist.coupling.multiscale.tree import Tree
 from tpdate_dist.coupling.parallel import SoloGroup
 from tpdate_dist.coupling.pricing.blocks import Blocks
-from tpdate_dist.coupling.pricing.scan import Panels, scan
+from tpdate_dist.coupling.pricing.scan import Panels, best_partners, scan
 from tpdate_dist.coupling.pricing.screening import Screen
-from tpdate_dist.coupling.pricing.search import ColumnIndex
 from tpdate_dist.coupling.pricing.tile import COLUMNS
 
 ROOT = Path(__file__).parents[3]
@@ -24,7 +23,7 @@ def test_scan_matches_sorting_the_whole_product(n, m, dims):
     blocks = Blocks(rng.permutation(m).astype("i4"), np.array([0, 1, m // 2, m]))
     rows, cols = scan(u, Panels.pack(v, blocks), 4, 3)
 
-    for best, scores in ((rows, u @ v.T), (cols, v @ u.T)):
+    for best, scores in ((rows, u @ v.T), (cols, v @ u.T), (best_partners(u, v, 2), u @ v.T)):
         wanted = -np.sort(-scores, axis=1)[:, : best.scores.shape[1]]
         np.testing.assert_allclose(best.scores, wanted, atol=1e-4)
         np.testing.assert_allclose(np.take_along_axis(scores, best.partners, 1), wanted, atol=1e-4)
@@ -40,11 +39,11 @@ def test_search_at_the_measured_z_finds_the_best_in_a_few_blocks(ends):
     scores = x @ y.T + v[:, -1]
     u = np.column_stack([x, -scores.max(axis=1), np.ones(len(x))]).astype("f4")
 
-    columns = ColumnIndex.build(v, blocks, Screen.of(v, blocks, SoloGroup()))
-    z_max = np.quantile(columns.z_needed(u[::10]), 0.98)
-    found = columns.search(u, z_max, 1, 0)[0].partners[:, 0]
-    assert np.mean(found == scores.argmax(axis=1)) > 0.96
-    assert columns.screen.within(u, z_max).mean() < 0.35
+    screen = Screen.of(v, blocks, SoloGroup())
+    z_max = np.quantile(screen.z_needed(u[::10], v, blocks), 0.98)
+    found = scan(u, Panels.pack(v, blocks), 1, 0, lambda rows: screen.within(rows, z_max))[0]
+    assert np.mean(found.partners[:, 0] == scores.argmax(axis=1)) > 0.96
+    assert screen.within(u, z_max).mean() < 0.35
 
 
 def test_among_many_blocks_a_stray_row_is_screened_as_its_neighbours_are():

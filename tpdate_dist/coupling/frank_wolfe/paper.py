@@ -4,7 +4,6 @@ The edges are fixed: each cell's K nearest neighbours in expression, and a few m
 possible (B.8.3). The gradient is a mean over R samples of the plan (B.8.2).
 """
 
-import sys
 from collections.abc import Callable
 from typing import cast
 
@@ -15,11 +14,10 @@ from tpdate_dist.coupling.edges import entry_rows, negated_products, pattern, wi
 from tpdate_dist.coupling.frank_wolfe.shard import FINEST, MAX_PASSES, ROUGH, Shard, SinkhornPass
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.parallel import ShardPool, Unison
-from tpdate_dist.coupling.pricing.blocks import Blocks
-from tpdate_dist.coupling.pricing.scan import Panels, scan
+from tpdate_dist.coupling.pricing.scan import best_partners
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.sinkhorn.rounding import north_west_corner
-from tpdate_dist.numerics import compiled, threads
+from tpdate_dist.numerics import compiled
 from tpdate_dist.numerics.arrays import Floats, Ints
 
 SAMPLES = 64  # The paper's R.
@@ -41,29 +39,14 @@ def find_neighbours(problem: Problem, asked: tuple[slice, slice, int]) -> tuple[
         (states[:, columns] - problem.centre[columns]).astype(np.float32)
         for states in (problem.source, problem.target)
     )
-    forward = nearest(source[rows], target, min(k, len(target)))
-    backward = nearest(target[cols], source, min(k, len(source)))
-    return forward.astype(np.int32), backward.astype(np.int32)
+    return nearest(source[rows], target, k), nearest(target[cols], source, k)
 
 
 def nearest(queries: Floats, base: Floats, k: int) -> Ints:
-    """The k nearest rows of `base` to each query, exactly."""
-    if sys.platform == "darwin":
-        # There, FAISS and torch each bring an OpenMP runtime, and the second ends the process.
-        return nearest_without_faiss(queries, base, k)
-    import faiss
-
-    # The thread's limit was set before FAISS brought its own OpenMP, which would take every core.
-    with threads.openmp(1):
-        return faiss.knn(queries, base, k)[1]
-
-
-def nearest_without_faiss(queries: Floats, base: Floats, k: int) -> Ints:
-    """The nearest y to x is the one with the largest x·y − |y|²/2."""
-    u = np.column_stack([queries, np.ones(len(queries))]).astype(np.float32)
-    v = np.column_stack([base, -np.sum(base**2, axis=1) / 2]).astype(np.float32)
-    whole = Blocks(np.arange(len(v), dtype=np.int32), np.array([0, len(v)]))
-    return scan(u, Panels.pack(v, whole), k, 1)[0].partners
+    """The k nearest rows y of `base` to each query x, which have the largest x·y − ‖y‖² / 2."""
+    u = np.column_stack([queries, np.ones_like(queries[:, 0])])
+    v = np.column_stack([base, -np.sum(base**2, axis=1) / 2])
+    return best_partners(u, v, min(k, len(base))).partners
 
 
 class PaperShard(Shard):

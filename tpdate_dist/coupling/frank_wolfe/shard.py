@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from tpdate_dist.coupling.edges import entry_rows, row_minima, with_values
+from tpdate_dist.coupling.edges import entry_rows, row_minima
 from tpdate_dist.coupling.parallel import Arrays, ProcessGroup
 from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.coupling.sampling import partners
@@ -75,9 +75,6 @@ class Shard(ABC):
     @abstractmethod
     def costs(self, edges: csr_array) -> Floats:
         """The current gradient at each entry."""
-
-    def set_edges(self, edges: csr_array) -> None:
-        self.edges = with_values(edges, self.costs(edges))
 
     def sinkhorn(self, epsilon: float, radius: float, wanted: float, steps: int) -> SinkhornPass:
         """Solve Step 2 on the edges, to the marginal error `wanted` or for `steps` Newton steps.

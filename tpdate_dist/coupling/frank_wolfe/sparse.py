@@ -1,72 +1,92 @@
-"""Frank-Wolfe on one level, with column generation and ε-scaling in its linear step.
+"""Frank-Wolfe on one level, where Step 2 chooses its own edges.
 
-The restricted problem has only the shards' edges, and is solved by Sinkhorn. Pricing adds the pairs
-of least reduced cost under its potentials, which a trust region keeps near those last priced (the
-boxstep method). Edges are never dropped, because replacing them can diverge.
+Step 2 is the transport problem min ⟨G, Π⟩. As in the paper's Appendix B.8.3, it is restricted to a
+sparse set of edges and solved by Sinkhorn. But the paper fixes its edges in advance. Here they come
+from column generation: *pricing* adds each cell's pairs of least reduced cost under the current
+potentials, and Sinkhorn then updates the potentials. Edges are never dropped, because replacing
+them can diverge. On edges that admit no plan, the potentials would run to infinity, so a trust
+region holds them near those last priced (the boxstep method).
+
+Three things keep Π above the optimum, and together they must fit into the allowed gap:
+
+- the *bias* of the entropy, which falls with ε;
+- the cost of the edges that pricing has *missed*;
+- the cost of *rounding* Sinkhorn's plan onto the marginals, which falls with their error.
+
+Distances between potentials are measured in *spreads*. The spread is how far a typical row's best
+reduced cost lies below that of its middle edge.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from tpdate_dist.coupling.frank_wolfe.shard import FINEST, MAX_PASSES, ROUGH, SinkhornPass
+from tpdate_dist.coupling.frank_wolfe.sparse_shard import SparseShard
 from tpdate_dist.coupling.gradient.low_rank import Grid, factor
 from tpdate_dist.coupling.multiscale.levels import Level, WarmStart
 from tpdate_dist.coupling.multiscale.tree import assign_blocks
 from tpdate_dist.coupling.options import SolverOptions
-from tpdate_dist.coupling.parallel import ShardPool
+from tpdate_dist.coupling.parallel import ShardPool, Unison
 from tpdate_dist.coupling.pricing.search import price_edges
 from tpdate_dist.coupling.problem import Atoms, Problem
 from tpdate_dist.coupling.sampling import stratified
 from tpdate_dist.numerics.arrays import Floats
 
-# Shares of the allowed gap: for entropic bias, and for it and missing edges. Rounding gets what
-# they leave of that, and its own share at least, which is more where the plan is not kept.
-_BIAS, _BIAS_AND_MISSES, _ROUNDING, _COARSE_ROUNDING = 0.5, 0.88, 0.15, 1.5 * 0.15
-# A further round shows that those shares were too loose, so each shrinks them, down to a limit.
+# The budget, in shares of the allowed gap. The bias may take 0.5, and with the missed edges 0.88.
+# Rounding takes what they leave of that, but at least 0.15.
+_BIAS, _BIAS_AND_MISSED, _ROUNDING = 0.5, 0.88, 0.15
+# If a round ends above the tolerance, the next one has 0.8 of its budget, down to 0.3 of the first.
 _TIGHTENING, _TIGHTEST = 0.8, 0.3
-_SLACK = 2  # A marginal error counts as met within this factor, which spares a last pass.
-# A level is stiff if a pass needs more Newton steps, or the trust region blocks more passes.
-_NEWTON_STEPS, _MOST_BLOCKS = 20, 4
-_LOCAL_BLOCKS = 2  # So many are put down to a few cells, and only those are priced again.
 
-# ε-scaling. The bias grows about as ε², so ε falls by about the root of its excess, aiming a
-# little low. A steeper fall than the limit would lose the warm start.
-_EPSILON_POWER, _EPSILON_AIM, _STEEPEST_FALL = 0.55, 0.85, 0.4
-_EPSILON_RISE = 4  # For potentials that have too far to go in steps of ε.
-EPSILON_PER_SPREAD = 0.15  # At most, as the edges would cut off a wider Gibbs kernel.
-_LEAST_EPSILON = 0.02  # Of the least gap ever allowed. Cells that are alike have a spread of 0.
+# A pass of Sinkhorn has at most 20 Newton steps. It aims at the first of these marginal errors, or
+# at the second during annealing. A rougher pass would overlook a small group of cells whose mass
+# has no outlet. An error counts as met within a factor of 2, which often spares a last pass.
+_NEWTON_STEPS, _SETTLED, _ANNEALED, _SLACK = 20, 2e-3, 2e-4, 2
 
-# The trust region's radius is so many spreads, and grows each time that it blocks a pass. A spread
-# counts as no less than so many ε, or a few sweeps would cross the region.
-_TRUST, _TRUST_GROWTH, _EPSILONS_PER_SPREAD = 2.0, 1.5, 10
-_URGENT_PARTS = 3  # A potential that rose by one such part of the radius lacks edges.
-# The first pricing may miss this share of the best edges for each unit of tolerance, and each
-# later one half as many. Below the least, the sample of rows cannot tell, so all are searched.
-_MISSES_PER_TOLERANCE, _MOST_MISSES, _LEAST_MISSES = 0.6, 0.006, 1e-4
+# The bias grows about as ε to the power 1.8. When ε is lowered, it aims at 0.85 of the bias that is
+# allowed. It keeps at least 0.4 of its value, or the potentials would no longer be a good start.
+_BIAS_POWER, _AIM, _STEEPEST_FALL = 1.8, 0.85, 0.4
+# ε is at most this many spreads, because the edges would cut off a wider Gibbs kernel.
+EPSILON_PER_SPREAD = 0.15
+# Identical cells have a spread of 0. So ε is at least this share of the least gap ever allowed.
+_LEAST_EPSILON = 0.02
 
-# Annealing. Its first ε and its radius are shares of the cost of a random pairing.
-_FIRST_EPSILON, _WIDE_RADIUS = 0.03, 1.0
-# Each ε is solved to far below ROUGH, or a small group of cells would be left behind.
-_ANNEALED, _ANNEALING_STEPS = 2e-4, 15
-_MISSED_PER_BIAS = 0.5  # Missing edges that cost less than this can wait for a smaller ε.
-_TIED_GAPS = 20  # After a stiff level, one whose spread is below so many allowed gaps is stiff too.
-# Long edges for each cell and thinning. Each thinning is so many times the last, and leaves between
-# the fewest and the most cells, which keeps the cost of the searches linear.
+# The trust region's radius is 4 spreads, and grows by half whenever it blocks a pass. A level that
+# is blocked more than 4 times is stiff.
+_TRUST, _TRUST_GROWTH, _MOST_BLOCKS = 4.0, 1.5, 4
+
+# The share of the best edges that the first pricing may miss is 0.6 times the tolerance, taken as
+# 1% at most. Each later pricing halves it. A sample cannot measure a share below the second
+# figure, so every pair is then searched.
+_MISSES_PER_TOLERANCE, _LEAST_MISSES = 0.6, 1e-4
+
+# Annealing starts with an ε of 3% of the cost of a random pairing, and raises ε fourfold whenever
+# Sinkhorn stalls. After a stiff level it is used at once if the spread is below 20 allowed gaps,
+# which shows that the cells are still tied.
+_FIRST_EPSILON, _EPSILON_RISE, _TIED_GAPS = 0.03, 4, 20
+# It gives each cell 3 long edges in the slices thinned 4, 16, 64, … times. Only thinnings that
+# leave between 8 and 8,192 cells are used, which keeps the cost of their searches linear.
 _LONG_EDGES, _THINNING, _FEWEST_CELLS, _MOST_CELLS = 3, 4, 8, 8192
 
-# Rows priced in full to estimate what missing edges cost: on a coarser level, on the whole slices,
-# and for the reported gap. The standard errors added make the estimate a bound.
-_COARSE_ROWS, _ROWS, _REPORTED_ROWS, _STANDARD_ERRORS = 256, 1024, 3072, 3
-_SECOND_LOOK = 4  # Times the rows.
-_EXACT_BOUND_BELOW = 12_000**2  # Up to so many pairs, pricing them all is a small part of a solve.
+# The cost of missed edges is estimated from 1,024 rows that are priced in full, or from 3,072 for
+# the reported gap. Three standard errors are added, to make the estimate a bound.
+_ROWS, _REPORTED_ROWS, _STANDARD_ERRORS = 1024, 3072, 3
+_EXACT_BOUND_BELOW = 12_000**2  # Up to this many pairs, the reported gap prices every row.
 
 
 class SparseProgram:
-    """One level's `Program`. `after_pass` is called whenever the potentials have improved.
+    """The `Program` of one level. It steers the shards, which hold the edges and the plan.
 
-    A `stiff` level is one whose potentials have far to go, and are annealed. The argument says
-    whether the coarser level was.
+    Args:
+        problem: the whole slices.
+        level: the cells of them to couple.
+        grid: the cells between which the interaction is summed.
+        pool: the `SparseShard`s.
+        options: gives the tolerance, the seed and the number of edges K.
+        after_pass: is called after each pass of Sinkhorn.
+        stiff: whether the coarser level was stiff, which means that it needed `_anneal`.
     """
 
     def __init__(
@@ -80,201 +100,207 @@ class SparseProgram:
         stiff: bool = False,
     ) -> None:
         self._problem, self._level, self._grid, self._pool = problem, level, grid, pool
-        self._options, self._after_pass = options, after_pass
+        self._options, self._after_pass, self.stiff = options, after_pass, stiff
+        self._shards = cast(SparseShard, Unison(pool))
         self._rng = np.random.default_rng([options.seed, *level.shape])
         self._mass = problem.row_mass(level.source.cells)
-        self.stiff = stiff
-        self._priced, self._lengthened = False, 0
-        self._tightening = 1.0
-        self._misses = min(_MISSES_PER_TOLERANCE * options.tolerance, _MOST_MISSES)
+        self._pricings = self._lengthenings = 0
+        self._tightening, self._value = 1.0, 0.0
         self._whole = level.source.stride == level.target.stride == 1
-        self._rows = _ROWS if self._whole else _COARSE_ROWS
-        self._value = self.objective = 0.0
         self.exact_bound = options.certify or level.pairs <= _EXACT_BOUND_BELOW
 
     def enter(self, start: WarmStart, solved: Level) -> None:
-        """Enter this level from the potentials of the level `solved`."""
+        """Take the first gradient and potentials from the level `solved`."""
         level = self._level
-        # A block gets k edges for each of its rows, and k for each column that its mass fills.
+        # A block gets K edges for each of its rows, and K for each column that its mass fills.
         edges = np.bincount(level.source.blocks.labels(), 1 + level.shape[1] * self._mass)
         self.epsilon, self.objective = start.epsilon, float(start.objectives[-1])
-        self._pool.call("enter", level, assign_blocks(edges, self._pool.size))
+        self._shards.enter(level, assign_blocks(edges, self._pool.size))
         self._linearise(start.atoms)
         if solved is level:
-            self._pool.call("set_potentials", start.f, start.g)
+            self._shards.set_potentials(start.f, start.g)
         else:
-            self._pool.call("extend", start.f, start.g, solved)
+            self._shards.extend(start.f, start.g, solved)
 
     def linear_step(self) -> float:
-        if self._priced:
+        if self._pricings:
             self._tightening = max(_TIGHTENING * self._tightening, _TIGHTEST)
         else:
-            self._price(np.inf)
+            self._price()
             allowed = self._options.tolerance * self._problem.gap_scale(self.objective)
             self.stiff = self.stiff and self.spread < _TIED_GAPS * allowed
         self.stiff = self.stiff or not self._settle()
         if self.stiff:
             self._anneal()
-        return float(self._pool.call("round")[0]) - self._value
+        return self._shards.round() - self._value
 
     def move(self, step: float) -> float:
-        self._pool.call("move", step)
+        self._shards.move(step)
         if self._problem.interacting:
             rows = stratified(self._mass, self.gradient.atoms, self._rng)
-            cols = self._pool.call("draw", rows, self._rng.random(len(rows)))[0]
+            cols = self._shards.draw(rows, self._rng.random(len(rows)))
             source, target = self._level.source.cells, self._level.target.cells
             self._linearise(Atoms.uniform(source[rows], target[cols]))
-        self._value = self._pool.call("value")[0]
+        self._value = self._shards.value()
         self.objective = self._value - self.gradient.excess
         return self.objective
 
     def gap(self) -> float:
-        size = self._problem.gap_scale(self.objective)
-        gap = (self._value - self._pool.call("bound")[0]) / size
+        """On a coarser level, which only starts the next, the bound is that of its edges alone."""
+        gap = self._value - self._shards.bound()
         if self._whole:
-            gap += self._missed(None if self.exact_bound else _REPORTED_ROWS) / size
-        return max(gap, 0.0)
+            gap += self._missed(len(self._mass) if self.exact_bound else _REPORTED_ROWS)
+        return max(gap, 0.0) / self._problem.gap_scale(self.objective)
 
     def atoms(self) -> Atoms:
         return self._atoms
 
     def potentials(self) -> tuple[Floats, Floats]:
-        return self._pool.call("potentials")[0]
+        return self._shards.potentials()
+
+    def _linearise(self, atoms: Atoms) -> None:
+        """Step 1: take the gradient at this sample of the plan."""
+        self._atoms, tables = atoms, self._shards.tables(self._grid, atoms)
+        self.gradient = factor(self._problem, self._grid, atoms, tables, self._options.tolerance)
+        self._shards.linearise(self.gradient)
 
     def _settle(self) -> bool:
-        """Price, scale ε or polish, whichever the last Sinkhorn pass shows to be wanting.
+        """Step 2 from potentials that are nearly right. Return False if they prove not to be.
 
-        This is for potentials that are nearly right. Return False once they prove not to be.
+        After each pass of Sinkhorn, the first of these that is wanting is mended: the edges of
+        the cells that the trust region blocks, the bias, the missed edges, and the marginal error.
         """
-        blocks, wanted, missed = 0, ROUGH, np.inf
+        radius, wanted, missed = _TRUST * self._unit(), _SETTLED, np.inf
+        blocks = shortfalls = 0
         for _ in range(MAX_PASSES):
-            radius = _TRUST_GROWTH**blocks * self._radius()
-            solved, allowed, precise = self._solve(radius, wanted, _NEWTON_STEPS, missed)
-            if solved.blocked and solved.error > _SLACK * precise:
-                if (blocks := blocks + 1) > _MOST_BLOCKS:
+            solved, allowed = self._sinkhorn(radius, wanted, _NEWTON_STEPS)
+            precise = self._affordable_error(allowed, solved.bias + missed)
+            met = solved.error <= _SLACK * precise
+            if solved.blocked and not met:
+                blocks, radius = blocks + 1, _TRUST_GROWTH * radius
+                if blocks > _MOST_BLOCKS:
                     return False
-                rise = radius / _URGENT_PARTS
-                if blocks <= _LOCAL_BLOCKS:
-                    self._pool.call("add_urgent_edges", rise, self._options.k)
-                else:
-                    self._price(rise)
+                self._shards.price_risen(self._unit(), self._options.k)
             elif solved.error > _SLACK * max(wanted, precise):
                 return False
             elif solved.bias > _BIAS * allowed:
-                self._lower_epsilon(solved.bias, allowed, _EPSILON_POWER)
-            elif wanted <= _SLACK * precise:
-                if solved.error <= _SLACK * precise:
+                self._lower_epsilon(solved.bias, _AIM * _BIAS * allowed, _BIAS_POWER)
+            elif missed < np.inf:
+                if met:
                     return True
                 wanted = precise
-            elif (missed := self._missed_beside(solved.bias, allowed)) == np.inf:
-                self._price(radius / _URGENT_PARTS)
+            elif (missed := self._missed_if_affordable(solved.bias, allowed)) == np.inf:
+                # Pricing a few cells often suffices. If it did not, all are priced.
+                shortfalls += 1
+                if shortfalls % 2:
+                    self._shards.price_risen(self._unit(), self._options.k)
+                else:
+                    self._price()
             else:
-                bias = min(solved.bias, _EPSILON_AIM * (_BIAS_AND_MISSES * allowed - missed))
-                self.epsilon *= (bias / solved.bias) ** _EPSILON_POWER if solved.bias > 0 else 1
-                wanted = self._precise(allowed, bias + missed)
+                bias = min(solved.bias, _AIM * (_BIAS_AND_MISSED * allowed - missed))
+                self._lower_epsilon(solved.bias, bias, _BIAS_POWER)
+                wanted = self._affordable_error(allowed, bias + missed)
         return False
 
     def _anneal(self) -> None:
-        """ε-scaling from far above, on edges of every length and in a wide trust region.
+        """Step 2 by ε-scaling from far above, on edges of every length, in a wide trust region.
 
-        Tied cells make a tiny spread, and so a tiny ε. But a group of them whose mass is a little
-        off must move its potentials by the cost of reaching another group: thousands of such ε.
+        Tied cells make a tiny spread, and so a tiny ε. But if a group of them has a little too much
+        mass, its potentials must move by the cost of reaching another group: thousands of such ε.
         """
-        cost = self._problem.random_cost
-        if not self._lengthened:
+        radius, wanted, steps = self._problem.random_cost, _ANNEALED, _NEWTON_STEPS
+        first_epsilon = _FIRST_EPSILON * radius
+        if not self._lengthenings:
             self._lengthen()
-            self.epsilon = max(self.epsilon, _FIRST_EPSILON * cost)
-        radius, wanted, steps = _WIDE_RADIUS * cost, _ANNEALED, _ANNEALING_STEPS
+            self.epsilon = max(self.epsilon, first_epsilon)
         for _ in range(MAX_PASSES):
-            solved, allowed, precise = self._solve(radius, wanted, steps)
+            solved, allowed = self._sinkhorn(radius, wanted, steps)
+            precise = self._affordable_error(allowed, np.inf)
             if solved.error > _SLACK * max(wanted, precise):
-                self._price(self._radius() / _URGENT_PARTS)
+                self._price()
                 if solved.blocked:
                     self._lengthen()
                     radius *= _TRUST_GROWTH
                 else:
-                    self.epsilon = min(_EPSILON_RISE * self.epsilon, _FIRST_EPSILON * cost)
-                    steps += _ANNEALING_STEPS
+                    # The potentials had too far to go in steps of this ε, so it is raised again.
+                    self.epsilon = min(_EPSILON_RISE * self.epsilon, first_epsilon)
+                    steps += _NEWTON_STEPS
                 wanted = _ANNEALED
                 continue
-            # Edges that come late would have to be taken up at a small ε.
-            room = max(_BIAS_AND_MISSES * allowed - solved.bias, _MISSED_PER_BIAS * solved.bias)
-            if lacking := wanted == _ANNEALED and self._missed(self._rows) > room:
-                self._price(self._radius() / _URGENT_PARTS)
+            # Missed edges are sought once they cost half as much as the bias. If they came later,
+            # Sinkhorn would have to take them up at a small ε, which is slow.
+            room = max(_BIAS_AND_MISSED * allowed - solved.bias, solved.bias / 2)
+            if lacking := wanted == _ANNEALED and self._missed(_ROWS) > room:
+                self._price()
             if solved.bias > _BIAS * allowed:
-                self._lower_epsilon(solved.bias, allowed, power=1)
+                self._lower_epsilon(solved.bias, _AIM * _BIAS * allowed, power=1)
             elif not lacking:
                 if solved.error <= _SLACK * precise:
                     return
                 wanted = precise
 
+    def _sinkhorn(self, radius: float, wanted: float, steps: int) -> tuple[SinkhornPass, float]:
+        """Run one pass. Return it, and the gap that is allowed at the cost that it has reached."""
+        solved = self._shards.sinkhorn(self.epsilon, radius, wanted, steps)
+        self._after_pass(self, solved)
+        size = self._problem.gap_scale(solved.bound + solved.bias - self.gradient.excess)
+        return solved, self._tightening * self._options.tolerance * size
+
+    def _affordable_error(self, allowed: float, spent: float) -> float:
+        """The marginal error that rounding may remove, if so much of the allowed gap is `spent`.
+
+        Rounding moves half of that error, at about the cost of a random pairing.
+        """
+        rounding = max(_ROUNDING * allowed, _BIAS_AND_MISSED * allowed - spent)
+        return float(np.clip(rounding / self._problem.random_cost, FINEST, ROUGH))
+
+    def _lower_epsilon(self, bias: float, aim: float, power: float) -> None:
+        """Bring the bias down towards `aim`, supposing that it grows as this power of ε."""
+        if bias > aim:
+            self.epsilon *= max((aim / bias) ** (1 / power), _STEEPEST_FALL)
+
+    def _unit(self) -> float:
+        """The spread, or the least spread that would allow the present ε if that is larger."""
+        return max(self.spread, self.epsilon / EPSILON_PER_SPREAD)
+
+    def _price(self) -> None:
+        """Add the K best edges of every cell, measure the spread, and keep ε within it."""
+        misses = _MISSES_PER_TOLERANCE * min(self._options.tolerance, 0.01) / 2**self._pricings
+        recall = 1 - misses if misses > _LEAST_MISSES else 1
+        spreads = self._pool.search(price_edges, "pricing", "add_edges", recall, self._options.k)
+        self.spread: float = min(
+            float(np.median(np.concatenate(spreads))), self._problem.random_cost
+        )
+        self._pricings += 1
+        if not self._lengthenings:
+            floor = _LEAST_EPSILON * self._options.tolerance * self._problem.gap_scale(0)
+            self.epsilon = max(min(self.epsilon, EPSILON_PER_SPREAD * self.spread), floor)
+
     def _lengthen(self) -> None:
+        """Add long edges, by which mass can pass between groups of tied cells."""
         cells = min(self._level.shape)
         strides = [_THINNING**power for power in range(1, cells.bit_length())]
         strides = [stride for stride in strides if _FEWEST_CELLS <= cells / stride <= _MOST_CELLS]
-        self._pool.call("add_long_edges", strides, _LONG_EDGES, self._lengthened)
-        self._lengthened += 1
+        self._shards.add_long_edges(strides, _LONG_EDGES, self._lengthenings)
+        self._lengthenings += 1
 
-    def _solve(
-        self, radius: float, wanted: float, steps: int, missed: float = np.inf
-    ) -> tuple[SinkhornPass, float, float]:
-        """A pass, the gap now allowed, and the marginal error that rounding may then remove."""
-        solved: SinkhornPass = self._pool.call("sinkhorn", self.epsilon, radius, wanted, steps)[0]
-        self._after_pass(self, solved)
-        size = self._problem.gap_scale(solved.bound + solved.bias - self.gradient.excess)
-        allowed = self._tightening * self._options.tolerance * size
-        return solved, allowed, self._precise(allowed, solved.bias + missed)
+    def _missed_if_affordable(self, bias: float, allowed: float) -> float:
+        """The cost of missed edges, or infinity if it does not fit into the budget.
 
-    def _precise(self, allowed: float, spent: float) -> float:
-        """Rounding moves half of the marginal error, at about the cost of a random pairing."""
-        least = (_ROUNDING if self._whole else _COARSE_ROUNDING) * allowed
-        rounding = max(least, _BIAS_AND_MISSES * allowed - spent)
-        return float(np.clip(rounding / self._problem.random_cost, FINEST, ROUGH))
-
-    def _lower_epsilon(self, bias: float, allowed: float, power: float) -> None:
-        fall = (_EPSILON_AIM * _BIAS * allowed / bias) ** power
-        self.epsilon *= max(fall, _STEEPEST_FALL)
-
-    def _radius(self) -> float:
-        return _TRUST * max(self.spread, _EPSILONS_PER_SPREAD * self.epsilon)
-
-    def _linearise(self, atoms: Atoms) -> None:
-        shares = self._pool.call("tables", self._grid, atoms)
-        tables = [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
-        self._atoms = atoms
-        self.gradient = factor(self._problem, self._grid, atoms, tables, self._options.tolerance)
-        self._pool.call("linearise", self.gradient)
-
-    def _price(self, urgent_rise: float) -> None:
-        """Add edges, and set `spread`: how far a typical row's best reduced costs lie apart."""
-        recall = 1 - self._misses if self._misses > _LEAST_MISSES else 1
-        self._misses /= 2
-        asked = recall, urgent_rise, self._options.k
-        spreads = self._pool.search(price_edges, "pricing", "add_edges", *asked)
-        spread = float(np.median(np.concatenate(spreads)))
-        self.spread = min(spread, self._problem.random_cost)
-        floor = _LEAST_EPSILON * self._options.tolerance * self._problem.gap_scale(0)
-        if not self._lengthened:
-            self.epsilon = max(min(self.epsilon, EPSILON_PER_SPREAD * self.spread), floor)
-        self._priced = True
-
-    def _missed_beside(self, bias: float, allowed: float) -> float:
-        """What missing edges cost, or infinity if they must be sought.
-
-        On a large level two things cost far less than pricing: a second look, as one unlucky row
-        can spoil a small sample, and a lower ε, which leaves more of the gap to them.
+        On a large level, two things cost far less than pricing. One is a larger sample, since a
+        single unlucky row can spoil a small one. The other is to halve the bias with a lower ε.
         """
-        missed, room = self._missed(self._rows), _BIAS_AND_MISSES * allowed - bias
+        missed, room = self._missed(_ROWS), _BIAS_AND_MISSED * allowed - bias
         if missed > room and self._level.pairs > _EXACT_BOUND_BELOW:
-            missed, room = self._missed(_SECOND_LOOK * self._rows), room + bias / 2
+            missed, room = self._missed(_REPORTED_ROWS), room + bias / 2
         return missed if missed <= room else np.inf
 
-    def _missed(self, count: int | None) -> float:
-        """How far the bound over all pairs lies below that over the edges.
+    def _missed(self, count: int) -> float:
+        """How far the lower bound over all pairs lies below that over the edges.
 
-        It is exact for `count` None, and else estimated from so many rows.
+        It is estimated from `count` rows, and is exact if the level has no more than that.
         """
-        if count is None or count >= len(self._mass):
-            return float(self._mass @ self._pool.call("violations", np.arange(len(self._mass)))[0])
-        found = self._pool.call("violations", stratified(self._mass, count, self._rng))[0]
+        if count >= len(self._mass):
+            return float(self._mass @ self._shards.violations(np.arange(len(self._mass))))
+        found = self._shards.violations(stratified(self._mass, count, self._rng))
         return float(found.mean() + _STANDARD_ERRORS * found.std() / np.sqrt(count))

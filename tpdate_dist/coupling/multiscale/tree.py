@@ -8,39 +8,41 @@ import numpy as np
 from tpdate_dist.numerics import compiled
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-_LEAF = 128  # Cells left undivided: fewer than in any block of `levels`.
-_SAMPLE = 384  # Cells that place a cut, which need only be roughly right.
+_LEAF = 128  # A part of this size is not cut again. Every block of `levels` is larger.
+_SAMPLE = 384  # A cut is placed from this many cells, as it need only be roughly right.
 _SMALLEST_PART = 8  # A cut leaves 1/8 or more on each side, or outliers would make the tree deep.
 
 
 @dataclass(frozen=True)
 class Tree:
-    """Repeated bisection by 2-means. A cut before order[c] split `divided[c]` cells."""
+    """A slice cut in two by 2-means, again and again.
+
+    order: (n,) the cells, so arranged that every part is one run of them.
+    divided: (n,) the size of the part that was cut just before each place, or 0 if none was.
+    """
 
     order: Ints
     divided: Ints
 
     @classmethod
     def grow(cls, states: Floats, weights: Floats, seed: int) -> Self:
-        """Bisect under the squared distance Σ_d weights[d] (x_d − y_d)²."""
+        """Bisect `states` (n, d) under the squared distance Σ_d weights[d] (x_d − y_d)²."""
         order = np.random.default_rng(seed).permutation(len(states))
         points = np.ascontiguousarray(states, dtype=np.float32).view()
-        # Read-only and writable arrays would each be compiled for.
+        # Numba would compile once for read-only arrays and once more for writable ones.
         points.flags.writeable = False
         divided = np.zeros_like(order)
         # Only the weights' ratios matter, and float32 must hold fourth powers of the distances.
         scale = np.sqrt(weights / ((weights @ points[:_SAMPLE].var(axis=0, dtype=float)) or 1))
-        heights, spare = np.empty(len(order), np.float32), np.empty_like(order)
         work = np.empty((_SAMPLE + 3, len(scale)), np.float32)
-        _bisect(points, scale.astype(np.float32), order, divided, heights, spare, work)
+        scratch = np.empty(len(order), np.float32), np.empty_like(order), work
+        _bisect(points, scale.astype(np.float32), order, divided, scratch)
         return cls(order, divided)
 
     def runs(self, stride: int, largest: int) -> Ints:
         """Bounds, within order[::stride], of clusters of at most about `largest` cells."""
-        cuts = np.concatenate(
-            [[0, len(self.order)], np.flatnonzero(self.divided > largest * stride)]
-        )
-        return np.unique(-(-cuts // stride))
+        cuts = np.flatnonzero(self.divided > largest * stride)
+        return np.unique(-(-np.r_[0, cuts, len(self.order)] // stride))
 
 
 def assign_blocks(loads: Floats | Ints, shards: int) -> Ints:
@@ -55,15 +57,10 @@ def assign_blocks(loads: Floats | Ints, shards: int) -> Ints:
 
 @compiled.kernel(fastmath=True)
 def _bisect(
-    points: Floats,
-    scale: Floats,
-    order: Ints,
-    divided: Ints,
-    heights: Floats,
-    spare: Ints,
-    work: Floats,
+    points: Floats, scale: Floats, order: Ints, divided: Ints, scratch: tuple[Floats, Ints, Floats]
 ) -> None:
-    """Depth first: the part that begins at `start` ends at the next cut."""
+    """Cut depth first. The part that begins at `start` ends at the next cut."""
+    heights, spare, work = scratch
     start, normal = 0, work[0]
     while start < len(order):
         size = 1
@@ -78,10 +75,11 @@ def _bisect(
             heights[i] = _dot(points[cells[i]], normal)
         below = _count_below(heights[:size], threshold)
         if min(below, size - below) < size // _SMALLEST_PART:
+            # The cut is too uneven, so the median takes its place.
             threshold = _middle(heights[:_LEAF])
             below = _count_below(heights[:size], threshold)
         if min(below, size - below) < size // _SMALLEST_PART:
-            below = size // 2
+            below = size // 2  # The cells are tied, so any half of them will do.
         else:
             low, high = 0, below
             for i in range(size):

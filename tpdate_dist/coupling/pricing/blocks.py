@@ -26,10 +26,6 @@ class Blocks:
         return self.members[self.bounds[block] : self.bounds[block + 1]]
 
     @classmethod
-    def single(cls, count: int) -> Self:
-        return cls(np.arange(count, dtype=np.int32), np.array([0, count]))
-
-    @classmethod
     def refine(cls, states: Floats, cells: Ints, bounds: Ints, scale: Floats) -> Self:
         """Improve the tree's clusters by one step of k-means.
 
@@ -65,13 +61,6 @@ class Blocks:
         labels[np.argpartition(oddness, -outliers)[-outliers:]] = count
         members = np.argsort(labels, kind="stable").astype(np.int32)
         return cls(members, np.unique(np.cumsum([0, *np.bincount(labels)])))
-
-    def among(self, cells: Ints) -> tuple[Self, Ints]:
-        """The blocks cut down to these cells, and the numbers of those that are left."""
-        labels = self.labels()[cells]
-        kept, sizes = np.unique(labels, return_counts=True)
-        members = cells[np.argsort(labels, kind="stable")].astype(np.int32)
-        return type(self)(members, np.cumsum([0, *sizes])), kept
 
     def labels(self) -> Ints:
         """The block of each cell."""

@@ -1,8 +1,7 @@
 """Maximum inner product search: the top k of each row and each column, in one pass."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -13,15 +12,15 @@ from tpdate_dist.numerics import compiled
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 
 NOTHING = np.float32(-1e38)
-# So many rows stay in the second-level cache while the columns pass by.
-_CHUNK = 960
-# And so many panels stay in the first-level cache while those rows pass by.
-_STRIP = 64 // COLUMNS
+_CHUNK = 960  # These rows stay in the second-level cache while all the columns pass by.
+_STRIP = 64 // COLUMNS  # These panels stay in the first-level cache while those rows pass by.
 
 
-@dataclass(frozen=True)
-class TopK:
-    """For each cell its k largest `scores`, descending, and their `partners`; else NOTHING, -1."""
+class TopK(NamedTuple):
+    """Each cell's k largest `scores` (cells, k), in descending order, and their `partners`.
+
+    A place that has not been filled holds NOTHING and -1.
+    """
 
     scores: Floats
     partners: Ints
@@ -31,20 +30,22 @@ class TopK:
         return cls(np.full((cells, k), NOTHING), np.full((cells, k), -1, dtype=np.int32))
 
 
-@dataclass(frozen=True)
-class Panels:
-    """Column vectors laid out for `tile`: block b fills panels starts[b] to starts[b + 1].
+class Panels(NamedTuple):
+    """The vectors of m columns, laid out for `tile`.
 
-    `cells` names the column in each place, and is -1 where a block's last panel is padded.
+    values: (panels, width, COLUMNS). Block b fills the panels from starts[b] to starts[b + 1].
+    cells: the column in each place, or -1 where a block's last panel is padded.
     """
 
     values: Floats
     cells: Ints
     starts: Ints
-    count: int
+    m: int
 
     @classmethod
-    def pack(cls, v: Floats, blocks: Blocks) -> Self:
+    def pack(cls, v: Floats, blocks: Blocks | None = None) -> Self:
+        """Without `blocks`, all of v (m, width) is one block."""
+        blocks = blocks or Blocks(np.arange(len(v)), np.array([0, len(v)]))
         starts = np.cumsum([0, *-(-np.diff(blocks.bounds) // COLUMNS)], dtype=np.int64)
         cells = np.full(starts[-1] * COLUMNS, -1, dtype=np.int32)
         for block, first in enumerate(starts[:-1] * COLUMNS):
@@ -58,26 +59,38 @@ def scan(
     u: Floats,
     panels: Panels,
     row_k: int,
-    col_k: int = 0,
-    choose: Callable[[slice], Bools] | None = None,
+    col_k: int,
+    visits: Callable[[Floats], Bools] | None = None,
 ) -> tuple[TopK, TopK]:
-    """Scan ⟨u_i, v_j⟩. `choose(rows)` marks which of them visit which block, as (blocks, rows)."""
+    """The largest scores ⟨u_i, v_j⟩ of each row, (n, row_k), and of each column, (m, col_k).
+
+    Args:
+        u: (n, width) the rows' vectors.
+        panels: the columns' vectors v, in blocks.
+        row_k, col_k: how many scores to keep. Either may be 0.
+        visits: given some rows of u, marks in an array (blocks, rows) which blocks each of them
+            visits. Without it, every pair is scored.
+    """
     u = np.require(u, np.float32, ["C", "W"])
-    rows, cols = TopK.empty(len(u), row_k), TopK.empty(panels.count, col_k)
-    # A score is kept only above its row's or its column's floor: the k-th best so far.
+    rows, cols = TopK.empty(len(u), row_k), TopK.empty(panels.m, col_k)
+    # A score is kept only above its row's or its column's floor, which is the k-th best so far.
     row_floor = np.full(len(u), NOTHING if row_k else -NOTHING)
     col_floor = np.where((panels.cells >= 0) & (col_k > 0), NOTHING, -NOTHING)
+    kept = (*rows, row_floor), (*cols, col_floor)
     visitors = np.zeros(_CHUNK + ROWS, dtype=np.int64)
     scratch = visitors, np.empty((ROWS, COLUMNS), dtype=np.float32), np.empty(ROWS, dtype=HITS)
     # In the tree's order, rows would come ever nearer to a column and keep displacing its best.
     for start in np.random.default_rng(0).permutation(range(0, len(u), _CHUNK)).tolist():
-        part = slice(start, min(start + _CHUNK, len(u)))
-        shape = len(panels.starts) - 1, part.stop - start
-        chosen = np.ones(shape, dtype=np.bool_) if choose is None else choose(part)
-        layout = panels.values, panels.cells, panels.starts
-        kept = (rows.scores, rows.partners, row_floor), (cols.scores, cols.partners, col_floor)
-        _scan(u, start, np.ascontiguousarray(chosen), *layout, *kept, scratch)
+        part = u[start : start + _CHUNK]
+        chosen = visits(part) if visits else np.ones((len(panels.starts) - 1, len(part)), np.bool_)
+        _scan(u, start, np.ascontiguousarray(chosen), panels, *kept, scratch)
     return rows, cols
+
+
+def best_partners(queries: Floats, others: Floats, k: int) -> TopK:
+    """For each of `queries` (q, width), exactly its k largest inner products with `others`."""
+    # The queries are packed as the columns, because they are usually far fewer.
+    return scan(others, Panels.pack(queries), 0, k)[1]
 
 
 @compiled.kernel()
@@ -95,15 +108,14 @@ def _scan(
     u: Floats,
     first_row: int,
     chosen: Bools,
-    panels: Floats,
-    cells: Ints,
-    starts: Ints,
+    panels: Panels,
     rows: tuple[Floats, Ints, Floats],
     cols: tuple[Floats, Ints, Floats],
     scratch: tuple[Ints, Floats, Ints],
 ) -> None:
+    """Score the rows from `first_row` on against their `chosen` blocks, a tile at a time."""
     (row_scores, row_partners, row_floor), (col_scores, col_partners, col_floor) = rows, cols
-    visitors, scores, hits = scratch
+    (values, cells, starts, _), (visitors, scores, hits) = panels, scratch
     for block in range(len(chosen)):
         count = 0
         for r in range(chosen.shape[1]):
@@ -114,7 +126,7 @@ def _scan(
                 group = visitors[first:]
                 for panel in range(strip, min(strip + _STRIP, starts[block + 1])):
                     floors = col_floor[panel * COLUMNS :]
-                    if not tile(u, group, panels[panel], row_floor, floors, scores, hits):
+                    if not tile(u, group, values[panel], row_floor, floors, scores, hits):
                         continue
                     for r in range(min(ROWS, count - first)):
                         i, bits = group[r], np.int64(hits[r])

@@ -5,31 +5,37 @@ follow from the block's moments. The block is worth scanning if the score to bea
 `z_max` deviations above that mean. `z_max` is not assumed but measured, on rows scanned in full.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tpdate_dist.coupling.parallel import ProcessGroup
 from tpdate_dist.coupling.pricing.blocks import Blocks
-from tpdate_dist.numerics.arrays import Bools, Floats, Ints
+from tpdate_dist.coupling.pricing.scan import best_partners
+from tpdate_dist.numerics.arrays import Bools, Floats
 
-_CELLS_PER_AXIS = 1.2  # With fewer, a block's regression would fit noise and hide its variance.
-# Ridges, as shares of an axis's variance and of all axes', for blocks that are flat along some.
+_CELLS_PER_AXIS = 1.2  # With fewer cells, a block's regression would fit noise and hide variance.
+# A block may be flat along some axes, so its regression has a ridge. The ridge is the first share
+# of the axis's own variance, plus the second share of the variance of all axes.
 _RIDGE, _TOTAL_RIDGE = 1e-4, 1e-8
-_ROUNDING = 1e-5  # Keeps a variance positive where its terms cancel in float32.
-_UNBOUNDED = np.float32(1e30)
-# From so many blocks on, screening all would rival the visits. Then one row in so many is sampled,
-# and a block is near if one of those has it within so many deviations more than `z_max`.
+_ROUNDING = 1e-5  # This keeps a variance positive where its terms cancel in float32.
+_UNBOUNDED = np.float32(1e30)  # The variance of a block that every row must visit.
+_LEAST_Z = 0.1  # `z_max` must be positive, or such a block would not be visited.
+_CALIBRATED_PARTNERS = 8  # Recall is measured on the best edges, which hold nearly all the mass.
+# Among 200 blocks or more, screening them all would cost as much as the visits. Every 12th row is
+# then screened first, and the others try only blocks that it has within `z_max` + 3.
 _MANY_BLOCKS, _SAMPLED_EVERY, _NEAR = 200, 12, 3.0
 
 
-@dataclass(frozen=True)
-class Screen:
-    """For vectors that end in (f_i, 1) and (1, g_j), with rows of `means` (blocks, d):
+class Screen(NamedTuple):
+    """The mean and the variance of any row's scores over each block, as inner products.
 
-    mean = ⟨u, means⟩, and variance = Σ_d s_d² (u_d − w_d)² + s², which is ⟨[u², u], moments⟩.
-    Here g_j ≈ −⟨w, v_j⟩ + a constant is the block's regression and s² its residual variance.
+    Within a block, the potentials are regressed on the vectors: g_j ≈ a constant − ⟨w, v_j⟩, with
+    the residual variance s². If the axes are taken as independent, with variances s_d², then
+
+        mean = ⟨u, means⟩,    variance = Σ_d s_d² (u_d − w_d)² + s² = ⟨[u², u], moments⟩.
+
+    `means` is (blocks, width) and `moments` is (blocks, 2 width).
     """
 
     means: Floats
@@ -37,7 +43,7 @@ class Screen:
 
     @classmethod
     def of(cls, v: Floats, blocks: Blocks, group: ProcessGroup) -> Self:
-        """The shards of `group` share the work, and each gets the whole."""
+        """The screen of the columns v (m, width). The shards share the work, and each gets all."""
         dims = v.shape[1]
         table = np.zeros((len(blocks), 3, dims), dtype=np.float32)
         means, moments = table[:, 0], table[:, 1:]
@@ -60,41 +66,40 @@ class Screen:
         table = group.all_reduce(table)
         return cls(table[:, 0].copy(), table[:, 1:].reshape(len(table), -1).copy())
 
-    def part(self, blocks: Ints) -> Self:
-        return type(self)(self.means[blocks], self.moments[blocks])
-
     def z_scores(self, u: Floats) -> Floats:
-        """How many deviations the score 0 lies above each block's mean, as (blocks, rows)."""
+        """(blocks, rows): by how many deviations the score 0 lies above each block's mean."""
         return self._tried(u, 0)[1]
 
-    def within(self, u: Floats, z_max: float) -> Bools:
-        """The blocks within `z_max` of each row, and its likeliest in any case.
+    def z_needed(self, u: Floats, v: Floats, blocks: Blocks) -> Floats:
+        """Scan these rows in full, and give the `z_max` that would find each best partner."""
+        best = best_partners(u, v, min(_CALIBRATED_PARTNERS, len(v))).partners
+        needed = np.take_along_axis(self.z_scores(u).T, blocks.labels()[best], axis=1)
+        return np.maximum(needed, _LEAST_Z)
 
-        Among very many blocks, rows that are alike try only those near a sample of them. A row
-        that is farther from all of these than the sampled ones are is unlike them, and tries all.
-        """
+    def within(self, u: Floats, z_max: float) -> Bools:
+        """(blocks, rows): the blocks within `z_max` of each row, and its likeliest in any case."""
         if len(self.means) < _MANY_BLOCKS or len(u) < _SAMPLED_EVERY**2:
             return self._tried(u, z_max)[0]
-        sampled = self.z_scores(u[::_SAMPLED_EVERY])
+        near = np.flatnonzero(self.z_scores(u[::_SAMPLED_EVERY]).min(axis=1) <= z_max + _NEAR)
         # The outliers' block is near every row, and so says nothing of any.
-        modelled = self.moments[:, -1] < _UNBOUNDED
-        near = np.flatnonzero(sampled.min(axis=1) <= z_max + _NEAR)
-        if not modelled[near].any():
+        modelled = self.moments[near, -1] < _UNBOUNDED
+        if not modelled.any():
             return self._tried(u, z_max)[0]
         chosen = np.zeros((len(self.means), len(u)), dtype=np.bool_)
-        chosen[near], z_scores = self.part(near)._tried(u, z_max)
-        least = z_scores[modelled[near]].min(axis=0)
-        unlike = np.flatnonzero(least > min(least[::_SAMPLED_EVERY].max(), z_max))
-        chosen[:, unlike] = self._tried(u[unlike], z_max)[0]
+        chosen[near], z_scores = Screen(self.means[near], self.moments[near])._tried(u, z_max)
+        # A row that is farther from these blocks than any sampled row is a stray. It tries all.
+        least = z_scores[modelled].min(axis=0)
+        strays = np.flatnonzero(least > min(least[::_SAMPLED_EVERY].max(), z_max))
+        chosen[:, strays] = self._tried(u[strays], z_max)[0]
         return chosen
 
     def likeliest(self, u: Floats) -> Bools:
-        """The block with the highest mean for each row, whatever its f."""
+        """(blocks, rows): the block with the highest mean for each row, whatever its f."""
         means = self.means @ u.T
         return means == means.max(axis=0)
 
     def _tried(self, u: Floats, z_max: float) -> tuple[Bools, Floats]:
-        """`within` from every block, and the z-scores."""
+        """What `within` gives if every block is tried, and the z-scores."""
         means, z_scores = self.means @ u.T, self.moments @ np.hstack([u * u, u]).T
         np.sqrt(np.maximum(z_scores, 1e-30, out=z_scores), out=z_scores)
         np.negative(np.divide(means, z_scores, out=z_scores), out=z_scores)
