@@ -17,7 +17,7 @@ from tpdate_dist.lagrangians import Fusion
 
 INTERVALS = [Interval(0, 1, *np.random.default_rng(0).normal(size=(2, 9, 3)), csr_array(np.eye(9)))]
 # An odd batch gives the workers different numbers of pairs.
-OPTIONS = TrainOptions(steps=10, batch_size=33, width=16, depth=2)
+OPTIONS = TrainOptions(steps=10, batch_size=33, width=16, depth=2, bfloat16=False)
 
 
 def work(rank, folder):

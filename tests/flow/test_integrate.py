@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tpdate_dist.flow.integrate import integrate
+from tpdate_dist.flow.integrate import integrate, sketch
 from tpdate_dist.numerics.groups import in_blocks
 
 CELLS = np.random.default_rng(0).normal(size=(25, 2))
@@ -21,6 +21,17 @@ def test_the_error_is_of_second_order():
     errors = [np.abs(grown(CELLS, 0, 1, steps=n) - CELLS * np.e**0.5).max() for n in (20, 40)]
     assert errors[0] < 2e-3
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 1), (1, 0)])
+def test_a_sketch_is_of_second_order_at_every_time(start, end):
+    def error(steps):
+        times = np.linspace(start, end, steps + 1)
+        exact = CELLS[:, None] * np.exp((times[1:, None] ** 2 - start**2) / 2)
+        return np.abs(sketch(grow, CELLS, times) - exact).max()
+
+    assert error(3) < 0.15
+    assert error(20) / error(40) == pytest.approx(4, rel=0.15)
 
 
 def test_blocks_change_nothing_and_the_input_is_kept():

@@ -5,8 +5,9 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tpdate_dist.flow.field import Field, PairField
+from tpdate_dist.flow.field import Field, PairField, perceptron
 from tpdate_dist.flow.integrate import integrate
+from tpdate_dist.flow.network import Network
 from tpdate_dist.flow.options import choose_device
 from tpdate_dist.flow.training import TrainOptions, train
 from tpdate_dist.interface.errors import InputError, TpdateError
@@ -53,6 +54,7 @@ def test_short_and_long_intervals_with_small_and_large_motion_are_all_learned(pa
 def test_units_of_time_and_of_each_modality_do_not_matter(paired, fit):
     slices = np.array([np.hstack([CELLS**2, CELLS]), np.hstack([CELLS**3, turned(30)])])
     units, options = np.array([1e4, 1e4, 1e-3, 1e-3]), {"blocks": [slice(0, 2), slice(2, 4)]}
+    options["bfloat16"] = False
     plain = fit(paired([0, 1], slices), steps=40, **options)
     scaled = fit(paired([1e9, 1e9 + 86400], (slices + 3) * units), steps=40, **options)
     reached = integrated(scaled, (slices[0] + 3) * units, 1e9, 1e9 + 43200)
@@ -80,6 +82,15 @@ def test_almost_no_motion_is_learned_as_almost_none(noise, paired, fit):
     assert np.abs(integrated(trained, CELLS, 0, 1) - CELLS).max() < noise + 1e-6
 
 
+def test_bfloat16_changes_the_field_far_less_than_another_seed(paired, fit):
+    intervals = paired([0, 1], [CELLS, turned(60)])
+    exact, halved, other = (
+        Field(fit(intervals, bfloat16=short, seed=seed).weights).velocity(CELLS, 0.2)
+        for short, seed in [(False, 0), (True, 0), (False, 1)]
+    )
+    assert rms(halved - exact) < 0.25 * rms(other - exact)
+
+
 def test_resuming_from_a_checkpoint_is_exact(paired, fit):
     intervals, saved = paired([0, 1, 3], [CELLS, turned(30), turned(90)]), []
     options = {"steps": 25, "batch_size": 500}
@@ -102,6 +113,13 @@ def test_the_default_network_is_the_papers(paired):
     assert [(update.stage, update.done) for update in updates] == [("train", 1), ("train", 2)]
     assert updates[-1].values["loss"] == trained.losses[-1]
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_numpy_evaluates_the_network_as_torch_does():
+    network = Network.random([2, 16, 16, 3], np.random.default_rng(0))
+    inputs = (CELLS * np.logspace(-2, 4, len(CELLS))[:, None]).astype(np.float32)
+    found = perceptron(list(network.to_weights().values()), inputs)
+    assert_allclose(found, network(torch.from_numpy(inputs)).detach(), rtol=1e-3, atol=1e-5)
 
 
 def test_a_field_refuses_what_it_was_not_trained_for(paired, fit):

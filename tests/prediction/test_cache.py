@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -93,3 +95,12 @@ def test_workers_integrate_an_interval_once_between_them(folder, wanted, tmp_pat
     assert sorted(calls) == [(0, 0), (0, 1), (1, 0), (1, 1)]
     volume = anndata.read_h5ad(out)
     assert_array_equal(volume[volume.obs["stage"] == 11].X, wanted.X)
+
+
+def test_a_prediction_imports_no_torch_pot_or_mlflow(embryo_model, tmp_path):
+    command = ["predict", embryo_model.path, "--time", "11", "--out", str(tmp_path / "a.h5ad")]
+    script = (
+        f"import sys; from tpdate_dist.cli import main; assert main({command!r}) == 0; "
+        "assert not {'torch', 'ot', 'mlflow'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

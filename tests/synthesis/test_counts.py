@@ -37,6 +37,15 @@ def test_negative_binomial_counts_stay_so_at_the_new_rate():
     np.testing.assert_allclose(found[:, 3], counts()[:, 3])
 
 
+def test_large_counts_are_thinned_binomially_and_genes_gain_independently():
+    values = np.tile([5000, 5000, 0, 0], (CELLS, 1))
+    before, after = np.array([0.5, 0.5, 1e-4, 1e-4]), np.array([0.15, 0.45, 3e-4, 3e-4])
+    found = changed(values, "counts", True, before, after)
+    np.testing.assert_allclose(found.mean(axis=0), [1500, 4500, 4 / 3, 4 / 3], rtol=0.025)
+    np.testing.assert_allclose(found.var(axis=0)[:2], [1050, 450], rtol=0.05)
+    assert abs(np.corrcoef(found[:, 2], found[:, 3])[0, 1]) < 0.03
+
+
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.float32])
 def test_whole_counts_stay_whole_and_do_not_wrap_around(dtype):
     values = np.minimum(counts(), 255).astype(dtype)
@@ -44,7 +53,10 @@ def test_whole_counts_stay_whole_and_do_not_wrap_around(dtype):
     assert found.dtype == dtype
     assert np.array_equal(found, np.rint(found))
     assert (found[:, 4] >= values[:, 4]).all()
-    assert found[:, 0].mean() == pytest.approx(4.5, rel=0.05)
+    # The first gene's rate goes from `rate` to 15 times that, and its count tells of its own.
+    rate, count = values.sum(axis=1) * BEFORE[0] / BEFORE.sum(), values[:, 0]
+    wanted = count + 14 * rate * (SHAPE + count) / (SHAPE + rate)
+    assert found[:, 0].mean() == pytest.approx(wanted.mean(), rel=0.02)
 
 
 def test_intensities_are_scaled_and_scaled_values_are_shifted():

@@ -1,4 +1,8 @@
-"""Trained velocity fields, as functions of arrays."""
+"""Trained velocity fields, as functions of arrays.
+
+They are evaluated with NumPy, which is as fast as torch on a CPU and saves the seconds that torch
+takes to import.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from tpdate_dist.flow.options import KINDS, Base, SelfDriven, Weights
 from tpdate_dist.interface.errors import InputError
 from tpdate_dist.numerics.arrays import Floats
 
-_ROWS_AT_ONCE = 2048  # A layer's values for this many cells stay in the processor's cache.
+_ROWS_AT_ONCE = 1024  # A layer's values for this many cells stay in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -118,9 +122,12 @@ def layer_names(weights: Weights) -> list[str]:
 
 def perceptron(layers: Sequence[Floats], values: Floats) -> Floats:
     """What `network.Network` computes from the same `layers`, for inputs `values` (n, width)."""
-    import torch
-
-    from tpdate_dist.flow.network import Network
-
-    with torch.inference_mode():
-        return np.asarray(Network(layers)(torch.from_numpy(values)))
+    *hidden, last_matrix, last_bias = layers
+    for matrix, bias in zip(hidden[::2], hidden[1::2], strict=True):
+        # SiLU(z) = z/2 · (1 + tanh(z/2)), and this form cannot overflow.
+        half = values @ (matrix.T / 2)
+        half += bias / 2
+        values = np.tanh(half)
+        values += 1
+        values *= half
+    return values @ last_matrix.T + last_bias

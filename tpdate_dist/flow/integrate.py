@@ -1,6 +1,6 @@
 """Following a velocity field by the midpoint rule."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -47,3 +47,19 @@ def integrate(
             half = x + (b - a) / 2 * velocity(x, float(np.nextafter(a, b)))
             x = x + (b - a) * velocity(half, (a + b) / 2)
     return x.astype(np.result_type(states, np.float32))
+
+
+def sketch(velocity: Velocity, states: Floats, times: Sequence[float]) -> Floats:
+    """Like `integrate`, within one interval, in one step from each of the `times` to the next.
+
+    A step reaches its midpoint with the velocity that the step before it found. That halves the
+    evaluations of the field, and the error is still of second order.
+
+    Returns:
+        The states (n, len(times) − 1, D) at all times but the first.
+    """
+    reached, slope = [states], velocity(states, float(np.nextafter(times[0], times[1])))
+    for a, b in pairwise(map(float, times)):
+        slope = velocity(reached[-1] + (b - a) / 2 * slope, (a + b) / 2)
+        reached.append(reached[-1] + (b - a) * slope)
+    return np.stack(reached[1:], axis=1)

@@ -43,6 +43,8 @@ class TrainOptions:
         base: For an interaction, that b.
         learning_rate: The highest rate, in place of the default. `rate` has its course.
         width, depth: The units in a hidden layer, and the number of such layers.
+        bfloat16: Let a CPU that has this format use it for the matrix products, which halves their
+            time. The weights, Adam and the trained field stay in float32, as does a `plain` fit.
     """
 
     steps: int = 1000
@@ -58,6 +60,7 @@ class TrainOptions:
     max_gradient_norm: float = 5.0
     width: int = 128
     depth: int = 5
+    bfloat16: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "blocks", tuple(self.blocks or ()))

@@ -77,10 +77,13 @@ def train(
     # Each pair gives two examples. A worker divides by the mean number of examples for a worker,
     # and not by its own, so that the mean over the workers is the loss of the whole batch.
     per_example = world / (2 * options.batch_size)
+    halved = options.bfloat16 and not options.plain and device == "cpu" and _cpu_has_bfloat16()
     recent, since = [], time.perf_counter()
     for step in range(len(losses), options.steps):
         inputs, targets = (torch.from_numpy(part).to(device) for part in next(stream))
-        loss = mse_loss(model(inputs), targets, reduction="sum") * per_example
+        with torch.autocast("cpu", torch.bfloat16, enabled=halved):
+            outputs = model(inputs)
+        loss = mse_loss(outputs.float(), targets, reduction="sum") * per_example
         optimiser.descend(loss, step)
         recent.append(loss.detach())
 
@@ -101,6 +104,11 @@ def train(
 def _untrained(batches: Batches, options: TrainOptions) -> Network:
     widths = [batches.input_width, *[options.width] * options.depth, batches.normaliser.dim]
     return Network.random(widths, np.random.default_rng([options.seed, 0]))
+
+
+def _cpu_has_bfloat16() -> bool:
+    """Any other CPU would emulate it, slowly. torch has no public way to ask in all releases."""
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)())
 
 
 def _mean_over_workers(losses: torch.Tensor, world: int, step: int) -> Floats:

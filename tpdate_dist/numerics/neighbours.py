@@ -9,13 +9,21 @@ from tpdate_dist.numerics.groups import in_blocks
 
 # A spot of a hexagonal lattice has six neighbours, and a cell in a plane has about as many.
 RING = 6
-_PLACES_AT_ONCE = 8192
+_AT_ONCE = 8192  # Each thread searches around this many places at a time.
+
+
+def nearby_together(places: Floats) -> Ints:
+    """An order of the `places` (n, d) in which those that follow one another are mostly close."""
+    return KDTree(places, leafsize=64, balanced_tree=False, compact_nodes=False).indices
 
 
 def nearest(positions: Floats, places: Floats, count: int) -> Ints:
     """The `count` cells nearest to each place, the nearest first, or all if there are fewer."""
     tree, ranks = KDTree(positions), np.arange(1, min(count, len(positions)) + 1)
-    return in_blocks(lambda own: tree.query(own, ranks)[1], places, rows=_PLACES_AT_ONCE)
+    # The search is twice as fast if one place follows another that is close to it.
+    order, near = nearby_together(places), np.empty((len(places), len(ranks)), np.int64)
+    near[order] = in_blocks(lambda own: tree.query(own, ranks)[1], places[order], rows=_AT_ONCE)
+    return near
 
 
 def nearest_others(positions: Floats, count: int = RING) -> Ints:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from tpdate_dist.data.measured import Measured
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.groups import draw
 from tpdate_dist.prediction.moment import Moment
@@ -13,6 +14,11 @@ from tpdate_dist.synthesis.counts import Level, Rates, unlogged
 # The batch is found from this many cells of each section. They give the mean of a gene with one
 # count in ten cells to 7%.
 _CELLS = 2000
+
+
+def rates_of(measured: Measured) -> Rates:
+    arrays = {name: values.astype(np.float32) for name, values in measured.rates.items()}
+    return Rates(measured.kind, measured.whole, **arrays)
 
 
 def feature_change(run: Run, pair: int, side: int, features: Floats) -> Floats:
@@ -52,7 +58,7 @@ def _gene_means(run: Run, pair: int) -> Floats:
     batch, rows, samples = run.kept_in_memory(_matched, pair)
     assert batch is not None
     assert run.measured is not None
-    rates, found = Rates(run.measured.kind, run.measured.whole, **run.measured.rates), []
+    rates, found = rates_of(run.measured), []
     for side, weights in enumerate(batch.weights):
         blocks = run.measured.blocks(run.slices.fitted[pair + side], rows[side])
         values = csr_array(vstack(list(blocks)))

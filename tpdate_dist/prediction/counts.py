@@ -1,6 +1,7 @@
 """Every gene of predicted cells, on the input's scale, a block of cells at a time."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 from scipy.sparse import csr_array, csr_matrix, vstack
@@ -8,13 +9,15 @@ from scipy.sparse import csr_array, csr_matrix, vstack
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.prediction.batch import level
+from tpdate_dist.numerics.threads import in_threads
+from tpdate_dist.prediction.batch import level, rates_of
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.selection import Cells
 from tpdate_dist.runs.run import Run
-from tpdate_dist.synthesis.counts import Rates
 
-_VALUES_AT_ONCE = 1 << 22
+# A block of cells has this many values, zeros included. Each block has a random stream of its own,
+# so several are drawn side by side.
+_VALUES_AT_ONCE, _BLOCKS_AT_ONCE = 1 << 20, 16
 
 
 def with_counts(run: Run) -> Measured:
@@ -43,18 +46,23 @@ def count_blocks(
     """
     measured, features = with_counts(run), run.slices.modalities["features"]
     before, after = run.states(cells.index)[cells.rows, features], states[:, features]
-    rates = Rates(measured.kind, measured.whole, **measured.rates)
+    rates = rates_of(measured)
     moment = locate(run.slices, time)
     to = level(run, moment, cells.index, measured.kind) if cells.blended else None
-    rng = np.random.default_rng([run.settings.seed, cells.index, hash(time) % 2**63])
-    blocks = measured.blocks(run.slices.fitted[cells.index], cells.rows)
-    size, start = max(_VALUES_AT_ONCE // len(rates.mean), 1), 0
-    for block in _in_equal_blocks(blocks, size):
-        rows = slice(start, start := start + block.shape[0])
+    size = max(_VALUES_AT_ONCE // len(rates.mean), 1)
+
+    def changed(numbered: tuple[int, csr_array]) -> csr_array:
+        number, block = numbered
+        rows = slice(number * size, (number + 1) * size)
+        rng = np.random.default_rng([run.settings.seed, cells.index, hash(time) % 2**63, number])
         if to is not None:
-            yield rates.relevel(block, before[rows], to, rng, genes)
-        else:
-            yield rates.change(block, before[rows], after[rows], rng, genes)
+            return rates.relevel(block, before[rows], to, rng, genes)
+        return rates.change(block, before[rows], after[rows], rng, genes)
+
+    stored = measured.blocks(run.slices.fitted[cells.index], cells.rows)
+    blocks = enumerate(_in_equal_blocks(stored, size))
+    while several := list(islice(blocks, _BLOCKS_AT_ONCE)):
+        yield from in_threads(changed, several)
 
 
 def stacked(blocks: Iterable[csr_array], cells: int, measured: Measured) -> Floats | csr_matrix:
@@ -77,7 +85,7 @@ def stacked(blocks: Iterable[csr_array], cells: int, measured: Measured) -> Floa
 
 
 def _in_equal_blocks(blocks: Iterable[csr_array], size: int) -> Iterator[csr_array]:
-    """So that the random draws do not depend on --chunk-cells."""
+    """The same rows in blocks of `size`, so that the draws do not depend on how they are stored."""
     left = None
     for block in blocks:
         left = block if left is None else vstack([left, block], format="csr")

@@ -23,8 +23,7 @@ from tpdate_dist.runs.samples import sample_count
 
 # Each thread follows this many cells to their end. Threads that shared the network's small batches
 # would mostly wait for one another.
-_ROWS_A_TASK = 4096
-_STEPS_A_STAGE = 1  # Paths are nearly straight, and those of a blend are smoothed afterwards.
+ROWS_A_TASK = 4096
 
 
 def measured_states(run: Run, index: int) -> Floats:
@@ -89,15 +88,6 @@ def followed_states(run: Run, index: int, rows: Ints, moments: Sequence[Moment])
     return followed
 
 
-def stages(run: Run, index: int, other: int, fractions: Floats) -> Floats:
-    """Fitted slice `index` at `fractions` of the way to `other`, in the common frame."""
-    start, end = (run.slices.fitted[k].time for k in (index, other))
-    reached = [run.states(index)]
-    for here, there in pairwise([start, *(end * fractions + start * (1 - fractions))]):
-        reached.append(_carry(run, reached[-1], here, there, _STEPS_A_STAGE))
-    return np.stack(reached[1:])
-
-
 def restrained(run: Run, cells: Cells, flowed: Floats) -> Floats:
     """The `flowed` states of `cells`, but along depth with their measured features."""
     if run.settings.axis == "time":
@@ -108,7 +98,7 @@ def restrained(run: Run, cells: Cells, flowed: Floats) -> Floats:
 def velocities(run: Run, moment: Moment, cells: Cells, flowed: Floats) -> Floats:
     """The rate of change of `restrained`: the flow's, plus the tissue's overall motion."""
     common = run.frame.from_user(flowed, moment.time).astype(np.float32)
-    own = in_blocks(partial(run.field.velocity, time=moment.time), common, rows=_ROWS_A_TASK)
+    own = in_blocks(partial(run.field.velocity, time=moment.time), common, rows=ROWS_A_TASK)
     if not (moving := in_shared_tissue(run, moment, cells)).all():
         own[~moving] = run.kept_in_memory(_depth_rate, moment.pair)
     rates = run.frame.velocity_to_user(common, own, moment.time).astype(np.float32)
@@ -167,4 +157,4 @@ def _carry(run: Run, states: Floats, start: float, end: float, steps: int = STEP
     flow = partial(
         integrate, field.velocity, t_from=start, t_to=end, knots=field.knots, steps=steps
     )
-    return in_blocks(flow, states, rows=_ROWS_A_TASK)
+    return in_blocks(flow, states, rows=ROWS_A_TASK)

@@ -11,12 +11,13 @@ from scipy.spatial import KDTree
 
 from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.data.expression import principal_axes
+from tpdate_dist.flow.integrate import sketch
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
-from tpdate_dist.numerics.groups import draw
+from tpdate_dist.numerics.groups import draw, in_blocks
 from tpdate_dist.numerics.neighbours import nearest_others
-from tpdate_dist.prediction import motion
 from tpdate_dist.prediction.batch import feature_change
 from tpdate_dist.prediction.cache import Cache
+from tpdate_dist.prediction.motion import ROWS_A_TASK
 from tpdate_dist.runs.run import Run
 from tpdate_dist.synthesis import texture
 from tpdate_dist.synthesis.borders import Borders
@@ -39,7 +40,9 @@ Paths = Callable[[Run, int, int], Floats]
 
 def along_flow(run: Run, index: int, other: int) -> Floats:
     """The model's `Paths`."""
-    return motion.stages(run, index, other, STAGES)
+    start, end = (run.slices.fitted[k].time for k in (index, other))
+    follow = partial(sketch, run.field.velocity, times=[start, *(start + STAGES * (end - start))])
+    return in_blocks(follow, run.states(index), rows=ROWS_A_TASK).swapaxes(0, 1)
 
 
 @dataclass(frozen=True, eq=False)

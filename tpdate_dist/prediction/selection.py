@@ -125,7 +125,12 @@ def _spread_out(run: Run, index: int, rows: Ints, mass: Floats, count: int) -> I
 
 def _through_tissue(run: Run, index: int, rows: Ints) -> Ints:
     """An order of a slice's `rows` that keeps neighbouring cells together."""
-    return KDTree(run.states(index)[rows, run.slices.modalities["spatial"]], leafsize=1).indices
+    return np.argsort(run.kept_in_memory(_ranks_in_tissue, index)[rows])
+
+
+def _ranks_in_tissue(run: Run, index: int) -> Ints:
+    tree = KDTree(run.states(index)[:, run.slices.modalities["spatial"]], leafsize=1)
+    return np.argsort(tree.indices)
 
 
 def _mass(run: Run, moment: Moment, index: int) -> Floats:

@@ -47,7 +47,7 @@ def _along_plan(run: Run, pair: int) -> tuple[Floats, Floats, Floats]:
     start = np.vstack([s, plan.T @ s / plan.sum(axis=0)[:, None]])
     end = np.vstack([plan @ h / plan.sum(axis=1)[:, None], h])
     halfway = (start + end) / 2
-    values = disagreement((x, y), (halfway[: len(s)], halfway[len(s) :]), halfway)
+    values = disagreement((x, y), (halfway[: len(s)], halfway[len(s) :]))
     spatial = run.slices.modalities["spatial"]
     alone = np.vstack([cells[~mask, spatial] for cells, mask in zip(both, masks, strict=True)])
     values = np.append(values, np.full(len(alone), values.max()))

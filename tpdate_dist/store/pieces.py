@@ -166,5 +166,5 @@ def _arrays(part: Part) -> Iterator[tuple[str, NDArray[Any]]]:
             continue
         yield POINTERS, block.indptr[1:] + np.int64(entries)
         yield "X/data", block.data
-        yield "X/indices", block.indices.astype(np.int32)
+        yield "X/indices", block.indices.astype(np.int32, copy=False)
         entries += len(block.data)

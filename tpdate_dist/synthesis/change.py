@@ -11,20 +11,34 @@ cells like it persist, in whatever number, and the shift of their mean where the
 import numpy as np
 
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.numerics.groups import draw, squared_distances
+from tpdate_dist.numerics.groups import draw, in_blocks
+from tpdate_dist.numerics.neighbours import nearby_together
+from tpdate_dist.synthesis.regions import gaussian
 
-# Of the barycentres, where features and positions each have a variance of 1: wide enough to average
-# over cells of one type, and too narrow to reach another type.
+# A barycentre weighs a cell by exp(−squared distance / EPSILON), where the features have a total
+# variance of 1, and so do the positions. This averages over cells of one type, and does not reach
+# another type.
 EPSILON = 0.1
-REFERENCE_CELLS = 3000  # of each slice. A type of 0.2% still has several.
-_CHUNK = 128  # Its distances to the reference cells stay in the cache.
-_SAME_CELL = 1e-4  # a squared distance that is only float32's rounding
+# Barycentres are taken over a sample of each slice. A type of 0.2% still has several cells in it.
+REFERENCE_CELLS = 3000
+# Cells are taken in blocks of neighbours. A reference cell is left out for a block if all its
+# weights there are below exp(−_NEGLIGIBLE) of the largest, which holds for most of a tissue.
+_CELLS_AT_ONCE, _NEGLIGIBLE = 256, 10
+# The logarithm of a cell's weight for itself is 0, apart from float32's rounding. It is replaced.
+_SAME_CELL, _NEVER = -1e-3, -1e30
 
 
 def needed_share(own: Floats, reached: Floats, other: Floats, spatial: slice) -> Floats:
-    """For each of the `own` states, the part of its change that lies along its drift, 0 to 1.
+    """The share ⟨drift, change⟩ / ‖change‖² of each cell's change in features, held to [0, 1].
 
-    The flow takes `own` to `reached`, at the time of the `other` slice's states.
+    Args:
+        own: (m, D), the states of one slice.
+        reached: (m, D), where the flow takes them by the time of the other slice.
+        other: (n, D), the states of that slice.
+        spatial: The columns of the position. All other columns count as features.
+
+    Returns:
+        The shares (m,).
     """
     features = np.delete(np.arange(own.shape[1]), spatial)
     variances = (own.var(axis=0, dtype=float) + other.var(axis=0, dtype=float)) / 2
@@ -32,25 +46,33 @@ def needed_share(own: Floats, reached: Floats, other: Floats, spatial: slice) ->
     scale[spatial] = (variances[spatial].sum() or 1) ** -0.5
     centre = own.mean(axis=0)
     own, reached, other = ((states - centre) * scale for states in (own, reached, other))
-    here, there = (cells[draw(len(cells), REFERENCE_CELLS, 0)] for cells in (own, other))
-
-    shares = np.empty(len(own), np.float32)
-    for start in range(0, len(own), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        unchanged = own[rows].copy()
-        unchanged[:, spatial] = reached[rows, spatial]
-        drift = _barycentres(unchanged, there) - _barycentres(own[rows], here, others_only=True)
-        change = reached[rows] - unchanged
-        length = np.square(change).sum(axis=1)
-        shares[rows] = (drift * change).sum(axis=1) / np.where(length > 0, length, 1)
-    return np.clip(shares, 0, 1)
+    # In the other slice, a cell is looked for at the place that it reaches, with its old features.
+    unchanged = own.copy()
+    unchanged[:, spatial] = reached[:, spatial]
+    order, drift = nearby_together(own[:, spatial]), np.empty_like(own)
+    there = _barycentres(unchanged[order], other)
+    drift[order] = there - _barycentres(own[order], own, others_only=True)
+    change = reached - unchanged
+    length = np.square(change).sum(axis=1)
+    return np.clip((drift * change).sum(axis=1) / np.where(length > 0, length, 1), 0, 1)
 
 
-def _barycentres(cells: Floats, reference: Floats, *, others_only: bool = False) -> Floats:
-    costs = squared_distances(cells, reference)
-    if others_only:
-        costs[costs < _SAME_CELL] = costs.max()
-    costs -= costs.min(axis=1, keepdims=True)
-    costs /= -EPSILON
-    weights = np.exp(np.maximum(costs, -30, out=costs), out=costs)
-    return weights @ reference / weights.sum(axis=1, keepdims=True)
+def _barycentres(cells: Floats, among: Floats, *, others_only: bool = False) -> Floats:
+    """For each of the `cells`, the weighted mean of the cells like it `among` those of a slice."""
+    reference = among[draw(len(among), REFERENCE_CELLS, 0)]
+    # With two more columns on each side, one matrix product gives −‖x − y‖² / EPSILON.
+    left = np.column_stack([cells, np.square(cells).sum(axis=1), np.ones_like(cells[:, 0])])
+    ones = np.ones_like(reference[:, 0])
+    right = np.vstack([2 * reference.T, -ones, -np.square(reference).sum(axis=1)]) / EPSILON
+
+    def weighted_means(block: Floats) -> Floats:
+        logs = block @ right
+        if others_only:
+            sampled = np.flatnonzero(logs.max(axis=1) > _SAME_CELL)
+            logs[sampled] = np.where(logs[sampled] > _SAME_CELL, _NEVER, logs[sampled])
+        largest = logs.max(axis=1, keepdims=True)
+        near = np.flatnonzero((logs >= largest - _NEGLIGIBLE).any(axis=0))
+        weights = gaussian(largest - logs.take(near, axis=1))
+        return weights @ reference[near] / weights.sum(axis=1, keepdims=True)
+
+    return in_blocks(weighted_means, left, rows=_CELLS_AT_ONCE)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from tpdate_dist.numerics import compiled
 from tpdate_dist.numerics.arrays import Floats, Ints
 
-# A linear model's rate can be 0 or less. It is held to this share of the gene's mean, since the
-# ratio of two rates that small is noise.
+# A linear model's rate can be 0 or less. It is kept above this share of the gene's mean, since the
+# ratio of two smaller rates is noise.
 LOWEST_RATE = 0.05
 # Among cells of one state a count's variance is μ + μ² / SHAPE. Spatial assays have 1 to 10.
 SHAPE = 2.0
@@ -28,9 +29,10 @@ _LARGEST_EXPONENT = 80
 
 
 class Level(NamedTuple):
-    """For each gene: its `mean` in some cells, what that is to `gain`, and its `fitted` mean.
+    """How to take one section to another batch. All three are (genes,), and none is logged.
 
-    The last is the mean of `Rates.expected` in the same cells. None of them is logged.
+    `mean` is each gene's mean in the matched cells, `gain` is what that mean is to gain, and
+    `fitted` is the mean of `Rates.expected` in the same cells.
     """
 
     mean: Floats
@@ -40,9 +42,14 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """A gene's expected level is features @ `loadings` + `intercept`, and its `mean` over cells.
+    """A regression of every gene on the features, and the form that the measured values have.
 
-    Without `loadings`, the features are the values themselves. `kind` is counts, log or scaled.
+    Attributes:
+        kind: "counts", "log" or "scaled". Counts are modelled as shares of their cell's total.
+        whole: Whether the values are whole numbers.
+        mean: (genes,), over all cells.
+        loadings, intercept: (k, genes) and (genes,). A cell's expected values are its features @
+            `loadings` + `intercept`. Without them, the features are the values themselves.
     """
 
     kind: str
@@ -59,7 +66,14 @@ class Rates:
         rng: np.random.Generator,
         genes: Ints | None = None,
     ) -> csr_array:
-        """`values` (cells, genes) once the cells' features have gone from `before` to `after`."""
+        """Draw the cells' values anew, once their features have changed.
+
+        Args:
+            values: (cells, all genes), as they were measured.
+            before, after: (cells, k), the features as they were measured and as they are now.
+            rng: The source of the draws.
+            genes: The columns to return, by default all.
+        """
         if np.array_equal(before, after):
             return values if genes is None else values[:, genes]
         old, new = (self.expected(values, features, genes) for features in (before, after))
@@ -73,7 +87,7 @@ class Rates:
         rng: np.random.Generator,
         genes: Ints | None = None,
     ) -> csr_array:
-        """`values` (cells, genes) once each gene's mean has changed as `level` says."""
+        """Like `change`, but the `features` stay, and each gene's mean changes as `level` says."""
         mean, gain, fitted = (part if genes is None else part[genes] for part in level)
         old = self.expected(values, features, genes)
         if self.kind == "scaled":
@@ -91,14 +105,14 @@ class Rates:
         rng: np.random.Generator,
         genes: Ints | None,
     ) -> csr_array:
+        """The `values` at the rates `new` (cells, genes) in place of `old`, in their own form."""
         own = values if genes is None else values[:, genes]
         if self.kind == "scaled":
             changed = csr_array(own.toarray() + (new - old))
         else:
-            linear = unlogged(own, self.kind)
             counted = self.whole and self.kind == "counts"
             units = np.ones(len(old)) if counted else _molecules(unlogged(values, self.kind))
-            changed = _resample(linear, old, new, units, rng)
+            changed = _resample(unlogged(own, self.kind), old, new, units, rng)
         if self.kind == "log":
             np.log1p(changed.data, out=changed.data)
         if self.whole:
@@ -111,7 +125,7 @@ class Rates:
         return changed
 
     def expected(self, values: csr_array, features: Floats, genes: Ints | None = None) -> Floats:
-        """(cells, genes), not logged, and positive unless the values are scaled."""
+        """The rates μ (cells, genes). They are not logged, and are positive unless scaled."""
         sizes = values.sum(axis=1, dtype=float) if self.kind == "counts" else np.ones(len(features))
         columns = slice(None) if genes is None else genes
         lowest = np.maximum(LOWEST_RATE * self.mean[columns], 1e-12).astype(np.float32)
@@ -122,8 +136,8 @@ class Rates:
             if self.kind == "scaled":
                 return rates
             return np.maximum(rates, np.outer(sizes.astype(np.float32), lowest))
-        rates = features @ self.loadings[:, columns].astype(np.float32)
-        rates += self.intercept[columns].astype(np.float32)
+        rates = np.matmul(features, self.loadings[:, columns], dtype=np.float32)
+        rates += self.intercept[columns]
         if self.kind != "scaled":
             np.maximum(rates, lowest, out=rates)
         rates *= sizes[:, None].astype(np.float32)
@@ -163,36 +177,75 @@ def _molecules(linear: csr_array) -> Floats:
 def _resample(
     linear: csr_array, before: Floats, after: Floats, units: Floats, rng: np.random.Generator
 ) -> csr_array:
-    """It overwrites `linear` and `after`. A value of less than half a molecule is only scaled."""
-    rows = np.repeat(np.arange(linear.shape[0]), np.diff(linear.indptr))
-    at = rows * linear.shape[1] + linear.indices
-    old, new, unit = before.take(at).astype(float), after.take(at), units[rows]
-    count = np.rint(np.minimum(linear.data / unit, _MOST_MOLECULES)).astype(np.int64)
-    ratio = new / np.maximum(old, np.finfo(np.float32).tiny)
-    falls, rises = (np.flatnonzero((count > 0) & side) for side in (ratio < 1, ratio > 1))
-    factors = np.where(count > 0, 1, ratio)
-    factors[falls] = rng.binomial(count[falls], ratio[falls]) / count[falls]
-    linear.data *= factors
-    # λ is Gamma(SHAPE + count). This is the part of the gain that the count brings.
-    gain = (new - old)[rises] / (SHAPE * unit + old)[rises]
-    linear.data[rises] += unit[rises] * rng.poisson(rng.gamma(count[rises], gain))
+    """The unlogged values `linear` once their rates have gone from `before` to `after`.
 
-    after -= before
-    np.maximum(after, 0, out=after)
-    after /= before + (SHAPE * units[:, None]).astype(np.float32)
-    gained = _negative_binomial(after, rng)
-    gained.data *= np.repeat(units, np.diff(gained.indptr))
-    return csr_array(linear + gained)
-
-
-def _negative_binomial(scales: Floats, rng: np.random.Generator) -> csr_array:
-    """Poisson counts of rates Gamma(SHAPE, `scales`), in time that goes with those that are not 0.
-
-    Each is a Poisson number of bursts, and a burst's size has the logarithmic distribution.
+    Given its count, a cell's own rate is Gamma(SHAPE + count), and its gain is Poisson of that
+    rate times `_gain_scale`. The gain is drawn as two parts, for Gamma(count) and for Gamma(SHAPE).
+    `units` (cells,) is what one molecule is worth. `linear` is overwritten.
     """
-    cumulative = np.cumsum(np.log1p(scales), dtype=np.float64)
-    marks = np.sort(rng.uniform(0, cumulative[-1], rng.poisson(SHAPE * cumulative[-1])))
-    places = np.searchsorted(cumulative, marks, "right")
-    scale = np.minimum(scales.take(places).astype(float), _MOST_MOLECULES)
-    sizes = rng.logseries(scale / (1 + scale)).astype(float)
-    return csr_array((sizes, np.unravel_index(places, scales.shape)), scales.shape)
+    before, after = (np.ascontiguousarray(own, np.float32) for own in (before, after))
+    starts, genes = (own.astype(np.int32) for own in (linear.indptr, linear.indices))
+    _redraw_counts(starts, genes, linear.data, before, after, units, rng)
+    genes, gains = np.empty(before.size, np.int32), np.empty(before.size)
+    _draw_bursts(before, after, units, rng, starts, genes, gains)
+    return csr_array(linear + csr_array((gains, genes, starts), linear.shape))
+
+
+@compiled.subroutine()
+def _gain_scale(old: float, new: float, unit: float) -> float:
+    return min(max(new - old, 0.0) / (SHAPE * unit + old), _MOST_MOLECULES)
+
+
+@compiled.kernel()
+def _redraw_counts(
+    starts: Ints,
+    genes: Ints,
+    values: Floats,
+    before: Floats,
+    after: Floats,
+    units: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Thin each of the CSR matrix's `values` in place, or add the gain for Gamma(count)."""
+    for cell, unit in enumerate(units):
+        for entry in range(starts[cell], starts[cell + 1]):
+            old, new = before[cell, genes[entry]], after[cell, genes[entry]]
+            count = round(min(values[entry] / unit, _MOST_MOLECULES))
+            if count <= 0:  # An intensity, or less than half a molecule, is only scaled.
+                values[entry] *= new / max(old, 1e-30)
+            elif new < old:
+                values[entry] *= rng.binomial(count, new / old) / count
+            elif new > old:
+                values[entry] += unit * rng.poisson(rng.gamma(count, _gain_scale(old, new, unit)))
+
+
+@compiled.kernel()
+def _draw_bursts(
+    before: Floats,
+    after: Floats,
+    units: Floats,
+    rng: np.random.Generator,
+    starts: Ints,
+    genes: Ints,
+    gains: Floats,
+) -> None:
+    """Fill a CSR matrix with the gains for Gamma(SHAPE), which genes without a count have too.
+
+    Nearly all are 0, so they are not drawn one by one. Each is a Poisson number of bursts, of mean
+    SHAPE · log(1 + scale), and a burst's size has the logarithmic distribution. So the bursts are a
+    Poisson process along the genes. `clock` is exp(−wait / SHAPE) for the wait until the next one,
+    which has come when the clock passes 1.
+    """
+    filled, clock = 0, rng.random() ** (1 / SHAPE)
+    for cell, unit in enumerate(units):
+        for gene in range(before.shape[1]):
+            scale = _gain_scale(before[cell, gene], after[cell, gene], unit)
+            clock *= 1 + scale
+            if clock > 1:
+                molecules = 0
+                while clock > 1:
+                    molecules += rng.logseries(scale / (1 + scale))
+                    clock *= rng.random() ** (1 / SHAPE)
+                genes[filled], gains[filled] = gene, unit * molecules
+                filled += 1
+        starts[cell + 1] = filled

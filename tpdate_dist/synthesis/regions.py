@@ -16,7 +16,7 @@ MOTION_WIDTH = 0.25
 # A mean is taken over this many groups of neighbouring cells, each much narrower than a region.
 ANCHORS = 512
 _STRAYS = 0.01  # The share of cells that may lie far out without adding to the tissue's radius.
-_CELLS_AT_ONCE = 4096
+_CELLS_AT_ONCE = 512
 
 
 def in_radii(positions: Floats) -> Floats:
@@ -57,4 +57,5 @@ def smooth_motion(positions: Floats, shifts: Floats) -> Floats:
 
 def gaussian(squares: Floats) -> Floats:
     """exp(−squares), in place. It is cut off where float32 would turn subnormal, which is slow."""
-    return np.exp(-np.clip(squares, 0, 30, out=squares), out=squares)
+    np.clip(squares, 0, 30, out=squares)
+    return np.exp(np.negative(squares, out=squares), out=squares)
