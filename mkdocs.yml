@@ -27,6 +27,7 @@ nav:
       - Allow for growth: guides/growth.md
       - Score a fit: guides/scores.md
       - Predict slices and volumes: guides/predict.md
+      - Cut and measure a tissue in 3D: guides/anatomy.md
       - Follow lineages: guides/lineage.md
       - Make a report and figures: guides/report.md
       - Choose η and λ: guides/sweeps.md

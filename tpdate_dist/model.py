@@ -13,6 +13,9 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, csr_matrix
 
+from tpdate_dist.anatomy.section import section
+from tpdate_dist.anatomy.structures import structures
+from tpdate_dist.anatomy.voxels import Voxels
 from tpdate_dist.evaluation.evaluate import evaluate
 from tpdate_dist.evaluation.verdict import verdict
 from tpdate_dist.interface.errors import InputError, Option, spelled
@@ -251,6 +254,168 @@ class Model:
             sections = volume_sections(run, step, out, contents, depth_scale)
             sections.write(where)
         return sections.out
+
+    def section(
+        self,
+        point: ArrayLike,
+        normal: ArrayLike,
+        *,
+        thickness: float,
+        slice_thickness: float | None = None,
+        depth_scale: float | None = None,
+        counts: bool = False,
+        genes: bool = False,
+        label_key: str | Sequence[str] | None = None,
+        texture: bool = True,
+        engine: str = "auto",
+        address: str | None = None,
+        workers: int | None = None,
+    ) -> AnnData:
+        """The cells of a slab at any angle through a depth series.
+
+        Lengths are in the units of x and y, and z is depth · `depth_scale`.
+
+        Parameters
+        ----------
+        point : (x, y, z)
+            A place on the slab's middle plane.
+        normal : (x, y, z)
+            The direction across it: (0, 0, 1) is that of the measured slices.
+        thickness : float
+            Of the slab.
+        slice_thickness : float, optional
+            Of the measured slices, which sets the density. By default it is `thickness`, up to the
+            least distance between slices. A thin section then has as many cells to an area as they.
+        depth_scale
+            As in `volume`.
+        counts, genes, label_key, texture, engine, address, workers
+            As in `predict`.
+
+        Returns
+        -------
+        AnnData
+            With the slots of `predict`. `obsm["spatial_3d"]` has x, y and z, and `obs[time_key]`
+            each cell's depth. `obsm["spatial"]` is in the plane, along `uns["section"]["axes"]`:
+            y and z for the normal (1, 0, 0).
+
+        Examples
+        --------
+        >>> sagittal = model.section([200, 0, 0], [1, 0, 0], thickness=10, depth_scale=10)
+        """
+        run, contents = self._run, Contents(counts, genes, False, label_key, texture)
+        lengths = {"depth_scale": depth_scale, "slice_thickness": slice_thickness}
+        with showing_notes(not run.settings.quiet):
+            where = self._where(engine, address, workers)
+            cells = section(run, point, normal, contents, where, thickness=thickness, **lengths)
+        return self._noting_no_genes(cells)
+
+    def voxels(
+        self,
+        size: float | Sequence[float],
+        out: str | os.PathLike[str],
+        *,
+        genes: str | Sequence[str] | None = None,
+        label_key: str | Sequence[str] | None = None,
+        depth_scale: float | None = None,
+        unit: str = "micrometer",
+        texture: bool = True,
+        engine: str = "auto",
+        address: str | None = None,
+        workers: int | None = None,
+    ) -> str:
+        """Write genes and labels of a depth series on a 3D grid, as multiscale OME-Zarr 0.5.
+
+        A plane of voxels shows the slice predicted at its height. A voxel has the mean and the
+        commonest label of its cells, or else those of the nearest cell. Outside the tissue it is 0.
+
+        Parameters
+        ----------
+        size : float, or (x, y, z)
+            A voxel's sides, in the units of x and y.
+        out : path or URL
+            Ending in .zarr, by custom .ome.zarr.
+        genes : list of str, optional
+            A channel for each, with its counts; or its smooth view, if the run has kept no counts.
+            By default the one channel has the number of the slice's cells in each voxel.
+        label_key : str or list of str, optional
+            `obs` columns of the input, each for a label image: by default the fit's.
+        depth_scale
+            As in `volume`.
+        unit : {"micrometer", "nanometer", "millimeter", "centimeter"}, default "micrometer"
+            Of x and y, for a viewer's scale bar.
+        texture, engine, address, workers
+            As in `predict`.
+
+        Returns
+        -------
+        str
+            Where it was written.
+
+        Examples
+        --------
+        >>> model.voxels(25, "tissue.ome.zarr", genes=["Sox2"], depth_scale=10)
+        """
+        with showing_notes(not self._run.settings.quiet):
+            voxels = Voxels.checked(
+                self._run,
+                size,
+                out,
+                genes=genes,
+                label_key=label_key,
+                depth_scale=depth_scale,
+                unit=unit,
+                texture=texture,
+            )
+            return voxels.write(self._where(engine, address, workers))
+
+    def structures(
+        self,
+        label_key: str | None = None,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        labels: str | Sequence[str] | None = None,
+        size: float | None = None,
+        depth_scale: float | None = None,
+        engine: str = "auto",
+        address: str | None = None,
+        workers: int | None = None,
+    ) -> pd.DataFrame:
+        """The volume of each label in a depth series and, with `out`, its surface as a mesh.
+
+        Each place in the tissue counts for its nearest cell's label. As in Cavalieri's estimate,
+        the outermost slices stand for half a gap beyond them too.
+
+        Parameters
+        ----------
+        label_key : str, optional
+            As in `transitions`.
+        out : path or URL, optional
+            A folder for each label's PLY file. It needs the extra `tpdate-dist[mesh]`.
+        labels : str or list of str, optional
+            Only these: by default all.
+        size : float, optional
+            Of the voxels that are counted: by default half the cells' spacing, or else as small as
+            gives 256 along the longest side.
+        depth_scale
+            As in `volume`.
+        engine, address, workers
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each label, in the units of x and y: its `volume`, its `share` of the tissue,
+            and its centre `x`, `y`, `z`. With `out`, also the `mesh` file and its `area`.
+
+        Examples
+        --------
+        >>> model.structures("cell_type", "meshes", depth_scale=10)["volume"]
+        """
+        with showing_notes(not self._run.settings.quiet):
+            where = self._where(engine, address, workers)
+            return structures(
+                self._run, where, label_key, out, labels=labels, size=size, depth_scale=depth_scale
+            )
 
     def coupling(self, earlier: Time, later: Time) -> csr_array:
         """The plan between two neighbouring fitted slices.

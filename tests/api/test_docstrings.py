@@ -65,9 +65,19 @@ def example(quick_fit, embryo, tmp_path_factory):
         return folder, {"adata": adata, "model": quick_fit(adata, out=folder / "run", **options)}
 
 
+@pytest.fixture(scope="module")
+def serial_model(quick_fit, example):
+    """The `model` of the examples that need a depth series."""
+    adata = example[1]["adata"].copy()
+    adata.obsm["spatial"] -= adata.obsm["spatial"].min(axis=0)
+    return quick_fit(adata, time_key="day", n_pcs=5, axis="depth", align="none")
+
+
 @pytest.mark.parametrize("name", PUBLIC)
-def test_the_example_runs(name, example, monkeypatch):
+def test_the_example_runs(name, example, monkeypatch, request):
     folder, names = example
+    if name in ("Model.section", "Model.voxels", "Model.structures"):
+        names = names | {"model": request.getfixturevalue("serial_model")}
     monkeypatch.chdir(folder)
     names = names | {"tpd": tpd, "np": np, "warnings": warnings, "contextlib": contextlib}
     for step in doctest.DocTestParser().get_examples(inspect.getdoc(PUBLIC[name])):

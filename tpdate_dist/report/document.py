@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from tpdate_dist import __version__
+from tpdate_dist.anatomy.stack import likely_scale
 from tpdate_dist.evaluation.names import BASELINES, capitalised
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.figures.colours import MOST_NAMES
@@ -103,6 +104,7 @@ def _about(run: Run) -> Document:
         "lagrangian": settings.to_json()["lagrangian"],
         "align": settings.alignment,
         "axis": settings.axis,
+        "depth_scale": likely_scale(run) if settings.axis == "depth" else None,
         "growth": settings.growth,
         "tolerance": settings.tolerance,
         "eta": eta,

@@ -15,7 +15,7 @@ from plotly.offline import get_plotlyjs
 
 from tpdate_dist.figures.colours import EARLIER, LATER, OTHER, PALETTE, Ramp
 
-_SCRIPTS = ("plots.js", "slider.js", "cells.js", "numbers.js", "start.js")
+_SCRIPTS = ("plots.js", "slider.js", "cells.js", "solid.js", "numbers.js", "start.js")
 # Plotly's WebGL traces compile functions as they go, which is what 'unsafe-eval' allows.
 _POLICY = (
     "default-src 'none'; script-src {hashes} 'unsafe-eval'; style-src 'unsafe-inline'; "

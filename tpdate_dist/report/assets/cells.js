@@ -3,7 +3,6 @@
 // SVG keeps an element for each cell, so it can draw far fewer than WebGL.
 const MOST = WEBGL ? Infinity : 2000;
 const FLAT = WEBGL ? "scattergl" : "scatter";
-const SOLID_CELLS = 22000;
 const FADED = "#e6e9ec";
 const UNCERTAINTY = report.uncertainty && report.genes.ramps.at(-1);
 
@@ -109,38 +108,6 @@ function pathsSection() {
       { ...line, mode: "lines", line: { color, width: 1 }, opacity: 0.55, hoverinfo: "skip" }));
     return draw("paths", [...traces, ...raised(ends)], panels([""], [frame]));
   };
-}
-
-function solidSection() {
-  if (!WEBGL) return explainAbsence("solid", "This figure needs WebGL, which this browser lacks.");
-  const { frames, axes } = report;
-  const wall = (title, more) => ({ title: { text: plain(title) }, gridcolor: LINE, nticks: 5,
-    zeroline: false, showspikes: false, ...more });
-  const ends = (d) => frames.flatMap((view) => view.window[d]);
-  const ranges = axes.map((_, d) => [Math.min(...ends(d)), Math.max(...ends(d))]);
-  const widths = ranges.map(([low, high]) => high - low);
-  const [x, y, z = 0.9] = widths.map((width) => width / Math.max(...widths));
-  const camera = { eye: { x: 1.2, y: -1.45, z: 0.95 }, center: { x: 0, y: 0, z: -0.15 } };
-  const scene = { aspectratio: { x, y, z }, camera };
-  axes.forEach((name, d) => (scene[`${"xyz"[d]}axis`] = wall(name, { range: ranges[d] })));
-  const show = (trace) => draw("solid", raised({ ...trace, type: "scatter3d" }),
-    { scene: structuredClone(scene), margin: { l: 0, r: 0, t: 0, b: 0 } });
-
-  if (axes.length === 3) {
-    find("#solid p").textContent = "The tissue with all three coordinates. Drag to turn it.";
-    return slider("solid", (view) => {
-      find("#solid .small").textContent = `Showing ${sampled(view)}.`;
-      return show(dots([view], [0, 1, 2], 2.5));
-    });
-  }
-  const most = Math.floor(SOLID_CELLS / frames.length);
-  scene.zaxis = wall(about.time_key);
-  find("#solid p").textContent = "The measured and predicted slices, stacked in order. Drag to " +
-    `turn the stack${report.legends.length ? ", and pick out a label to follow it through" : ""}.`;
-  find("#solid .small").textContent = `Showing up to ${count(shown(frames[0], most))} cells of ` +
-    `each of ${frames.length} slices, at random. The height is not to scale.`;
-  const heights = frames.flatMap((view) => Array(shown(view, most)).fill(view.time));
-  return () => show({ ...dots(frames, [0, 1], 1.6, most), z: heights });
 }
 
 // A map of one quantity, with a bar of its colours.
