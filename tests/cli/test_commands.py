@@ -165,4 +165,4 @@ def test_a_prediction_imports_no_solver_and_no_tracking(tmp_path):
     code = "import sys, tpdate_dist.cli as cli; assert not cli.main(); print(*sys.modules)"
     words = ["predict", run, "--time", "0.25", "--counts", "--out", tmp_path / "cells.h5ad"]
     printed = subprocess.check_output([sys.executable, "-c", code, *words], text=True)
-    assert not {"mlflow", "ot", "ray", "matplotlib"} & set(printed.split())
+    assert not {"mlflow", "ot", "ray", "dask", "matplotlib"} & set(printed.split())

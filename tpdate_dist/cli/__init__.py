@@ -5,8 +5,6 @@ It imports what is heavy inside `run`, which may return an exit status.
 """
 
 import argparse
-import atexit
-import gc
 import os
 import re
 import sys
@@ -14,8 +12,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from tpdate_dist import __version__
+from tpdate_dist.cli import process
 from tpdate_dist.cli.output import plain_messages, survive_any_encoding
-from tpdate_dist.execution import heap
 from tpdate_dist.interface.errors import InputError, TpdateError
 from tpdate_dist.interface.messages import speaking
 
@@ -62,19 +60,9 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _tune_process() -> None:
-    """Settings for a process that is ours alone, which a library may not choose for its caller."""
-    # By default a command would spend a second on searching its libraries' objects for garbage.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    heap.reuse_freed_memory()
-    # POT is given only NumPy's arrays, and would otherwise import torch.
-    os.environ.setdefault("POT_BACKEND_DISABLE_PYTORCH", "1")
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
-        _tune_process()
+        process.tune()
     survive_any_encoding()
     args = build_parser().parse_args(argv)
     try:
