@@ -113,10 +113,6 @@ def add_run(parser: argparse.ArgumentParser, text: str = "run folder") -> None:
     add_settings(parser, only=RUNNING)
 
 
-def add_contents(parser: argparse.ArgumentParser) -> None:
-    add_own(parser, CONTENTS)
-
-
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON document")
 

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from tpdate_dist.execution.engine import Engine
@@ -35,6 +36,9 @@ def network_units(
     last trains the network alone if the workers could not be had.
     """
     device = job.device if gpu or engine.name == "local" else "cpu"
+    if engine.name == "local":
+        # Not in a unit's thread: SciPy fails in other threads while torch is half imported.
+        import_module("torch")
     kind: Any = "gpu" if gpu else "threads"
 
     def unit(number: int) -> Unit:
