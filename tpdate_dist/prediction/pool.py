@@ -1,8 +1,10 @@
 """All cells of an interval's two slices, with what every time between them has in common."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -25,6 +27,8 @@ from tpdate_dist.synthesis.change import needed_share
 from tpdate_dist.synthesis.regions import smooth_motion
 from tpdate_dist.synthesis.turns import thresholds
 
+_T = TypeVar("_T")
+
 # A cell's path to the other slice is the cubic through its measured state and its states at these
 # fractions of the way. So the flow is integrated once, however many times are asked for.
 STAGES = np.array([1 / 3, 2 / 3, 1])
@@ -43,6 +47,13 @@ def along_flow(run: Run, index: int, other: int) -> Floats:
     start, end = (run.slices.fitted[k].time for k in (index, other))
     follow = partial(sketch, run.field.velocity, times=[start, *(start + STAGES * (end - start))])
     return in_blocks(follow, run.states(index), rows=ROWS_A_TASK).swapaxes(0, 1)
+
+
+def _once(method: Callable[[Any], _T]) -> "cached_property[_T]":
+    """A cached property without Python 3.11's lock, under which all pools would take turns."""
+    cached = cached_property(method)
+    vars(cached)["lock"] = nullcontext()
+    return cached
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,33 +100,34 @@ class Pool:
     def positions(self, states: Floats) -> Floats:
         return states[:, self.plane]
 
-    @cached_property
+    @_once
     def thresholds(self) -> Floats:
         """When each cell leaves the tissue or enters it. See `synthesis.turns`."""
         return self.cache.arrays("turns", lambda: [thresholds(*self._halfway(), self.later)])[0]
 
-    @cached_property
+    @_once
     def order(self) -> Ints:
         """All rows, in an order that keeps neighbouring cells together."""
         return KDTree(self.positions(self.states(0.5))).indices
 
-    @cached_property
+    @_once
     def borders(self) -> Borders:
         """Where the slices differ, at the places of the `shared` cells."""
 
         def compute() -> Borders:
-            return Borders.between(*(own[self.shared] for own in (*self._halfway(), self.later)))
+            x, s = (own[self.shared] for own in self._halfway())
+            return Borders.between(x, s, self.later[self.shared])
 
         return Borders(*self.cache.arrays("borders", compute))
 
-    @cached_property
+    @_once
     def links(self) -> list[csr_array]:
         """The matrix of neighbours of each slice, as it was measured."""
         both = [self.positions(self.start)[side] for side in (~self.later, self.later)]
         near = self.cache.arrays("neighbours", lambda: [nearest_others(own) for own in both])
         return [texture.links(own) for own in near]
 
-    @cached_property
+    @_once
     def _basis(self) -> tuple[Floats, Floats]:
         x = self.states(0.5)[draw(len(self.start), _SAMPLED_CELLS, 0), self.modalities["features"]]
         x = x - (centre := x.mean(axis=0))

@@ -145,8 +145,8 @@ class Sections:
             # What several blocks would each compute, one unit first leaves in the run folder.
             between, first = sum(moments[k].measured is None for k in own), []
             if blends and min(count, between) > 1 and Cache.of(run, pair).writable:
-                call = partial(_fill_cache, run, pair)
-                first = [Unit(self.stage, f"interval {pair}", call, (), widest, memory)]
+                fill = partial(_fill_cache, run, pair)
+                first = [Unit(self.stage, f"interval {pair}", fill, (), widest, memory)]
             for block in np.array_split(own, count):
                 name = f"the sections from {self.times[block[0]]:g}"
                 call = partial(self._compute, block.tolist())
