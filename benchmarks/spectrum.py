@@ -10,14 +10,16 @@ from benchmarks.measure import CORES, all_pairs_product, record, usage
 from benchmarks.real_data import required
 from benchmarks.reproduce.merfish import files
 from benchmarks.solvers import figures
-from benchmarks.ties import FIT, problems
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.coupling.problem import Problem
 from tpdate_dist.coupling.solve import couple
 from tpdate_dist.lagrangians import Lagrangian
 from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.pipeline.lagrangian import build
+from tpdate_dist.runs.run import Run
 
 SIZES, NEIGHBOURS = (90_000, 270_000), 10
+FIT = {"steps": 1, "engine": "local", "tracking_uri": "none", "quiet": True}
 
 
 def denser(states: Floats, cells: int, rng: np.random.Generator) -> Floats:
@@ -35,8 +37,10 @@ def denser(states: Floats, cells: int, rng: np.random.Generator) -> Floats:
 
 def sections() -> tuple[list[Floats], Lagrangian]:
     """The three sections' states as a default fit makes them, and its Lagrangian."""
-    first, second = problems(tpd.fit(files(required("merfish")), time_key="slice_id", **FIT))
-    return [first.source, first.target, second.target], first.lagrangian
+    model = tpd.fit(files(required("merfish")), time_key="slice_id", **FIT)
+    run = Run.load(model.path)
+    lagrangian = build(run.settings, run.coupled.summary["weights"], run.slices).coupling
+    return [run.states(k) for k in range(len(model.times))], lagrangian
 
 
 def main() -> None:

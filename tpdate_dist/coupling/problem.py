@@ -48,14 +48,21 @@ class Problem:
     The action is split as A = (C_ij + C_kl) / 2 + I_ij,kl. The kinetic cost C is a weighted squared
     distance, and the interaction I is the rest. So Q = ⟨C, Γ⟩ + Σ I_ij,kl Γ_ij Γ_kl.
 
-    Args:
-        source: (n, d) the states x_i of the earlier cells.
-        target: (m, d) the states y_j of the later cells, whose masses b are equal.
-        lagrangian: gives the action A of a travelling pair.
-        source_mass: (n,) the masses a, up to a factor. None makes them equal.
-        features: the columns of the states in which the paper's solver seeks neighbours.
-        constant: a part of the kinetic cost that every plan of interest pays. It is left out of Q,
-            so that gaps are a share of the rest.
+    Parameters
+    ----------
+    source : array of shape (n, d)
+        The states x_i of the earlier cells.
+    target : array of shape (m, d)
+        The states y_j of the later cells, whose masses b are equal.
+    lagrangian
+        Gives the action A of a travelling pair.
+    source_mass : array of shape (n,)
+        The masses a, up to a factor. None makes them equal.
+    features
+        The columns of the states in which the paper's solver seeks neighbours.
+    constant
+        A part of the kinetic cost that every plan of interest pays. It is left out of Q, so that
+        gaps are a share of the rest.
     """
 
     source: Floats

@@ -48,14 +48,20 @@ def couple(
 ) -> tuple[csr_array, Convergence]:
     """Minimise Q(Γ) = Σ A_ij,kl Γ_ij Γ_kl in this process (the paper's Appendix B.8).
 
-    Args:
-        problem: the n source cells, the m target cells, their masses and the action A.
-        options: how exact the plan must be, and which solver seeks it.
-        shards: the number of threads, each of which owns some of the rows.
-        progress: is told of every Sinkhorn pass.
+    Parameters
+    ----------
+    problem
+        The n source cells, the m target cells, their masses and the action A.
+    options
+        How exact the plan must be, and which solver seeks it.
+    shards
+        The number of threads, each of which owns some of the rows.
+    progress
+        Is told of every Sinkhorn pass.
 
-    Returns:
-        The sparse plan Γ (n, m), whose entries sum to 1, and the record of its convergence.
+    Returns
+    -------
+    The sparse plan Γ (n, m), whose entries sum to 1, and the record of its convergence.
     """
     pool = ThreadShardPool(partial(shard_class(options), problem), shards)
     with threadpool_limits(1):

@@ -18,13 +18,20 @@ _MIDDLE_EDGE = 8  # A sparse level, with 16 edges a row, measures its `spread` a
 class DenseProgram:
     """The `Program` between a few hundred cells of each slice, with an exact linear step.
 
-    Args:
-        problem: the whole slices.
-        rows: (n,) the source cells of this level.
-        cols: (m,) its target cells.
-        grid: the cells between which the interaction is summed.
-        options: gives the tolerance and the seed.
-        start: the plan at which the first gradient is taken. None stands for a ⊗ b.
+    Parameters
+    ----------
+    problem
+        The whole slices.
+    rows : array of shape (n,)
+        The source cells of this level.
+    cols : array of shape (m,)
+        Its target cells.
+    grid
+        The cells between which the interaction is summed.
+    options
+        Gives the tolerance and the seed.
+    start
+        The plan at which the first gradient is taken. None stands for a ⊗ b.
     """
 
     exact_bound = True

@@ -42,13 +42,19 @@ def frank_wolfe(
 ) -> Outcome:
     """Minimise Q over plans, and leave the result in `program`.
 
-    Args:
-        program: holds the plan and computes the three steps.
-        tolerance: the gap at which to stop, as a share of Q.
-        rounds: the most rounds to run.
-        fixed_steps: take the paper's step 2 / (n + 2) in round n. Otherwise the step is the one
-            that minimises Q between Γ and Π.
-        after_round: is given Q and the gap of each round.
+    Parameters
+    ----------
+    program
+        Holds the plan and computes the three steps.
+    tolerance
+        The gap at which to stop, as a share of Q.
+    rounds
+        The most rounds to run.
+    fixed_steps
+        Take the paper's step 2 / (n + 2) in round n. Otherwise the step is the one that minimises Q
+        between Γ and Π.
+    after_round
+        Is given Q and the gap of each round.
     """
     program.linear_step()
     objective = program.move(1.0)  # Round 0 has the step 1, so no Γ is needed before it.

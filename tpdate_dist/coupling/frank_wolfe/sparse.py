@@ -79,14 +79,22 @@ _EXACT_BOUND_BELOW = 12_000**2  # Up to this many pairs, the reported gap prices
 class SparseProgram:
     """The `Program` of one level. It steers the shards, which hold the edges and the plan.
 
-    Args:
-        problem: the whole slices.
-        level: the cells of them to couple.
-        grid: the cells between which the interaction is summed.
-        pool: the `SparseShard`s.
-        options: gives the tolerance, the seed and the number of edges K.
-        after_pass: is called after each pass of Sinkhorn.
-        stiff: whether the coarser level was stiff, which means that it needed `_anneal`.
+    Parameters
+    ----------
+    problem
+        The whole slices.
+    level
+        The cells of them to couple.
+    grid
+        The cells between which the interaction is summed.
+    pool
+        The `SparseShard`s.
+    options
+        Gives the tolerance, the seed and the number of edges K.
+    after_pass
+        Is called after each pass of Sinkhorn.
+    stiff
+        Whether the coarser level was stiff, which means that it needed `_anneal`.
     """
 
     def __init__(

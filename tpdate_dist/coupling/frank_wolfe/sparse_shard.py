@@ -55,7 +55,8 @@ class SparseShard(Shard):
 
     def tables(self, grid: Grid, atoms: Atoms) -> list[Floats]:
         """`anchor_tables` of the whole sample. Each shard sums over a part of it."""
-        mine = Atoms(*(values[self.group.rank :: self.group.size] for values in atoms))
+        part = slice(self.group.rank, None, self.group.size)
+        mine = Atoms(atoms.rows[part], atoms.cols[part], atoms.weights[part])
         return [self.group.all_reduce(own) for own in anchor_tables(self.problem, grid, mine)]
 
     def linearise(self, gradient: Gradient) -> None:

@@ -129,12 +129,18 @@ def factor(
 ) -> Gradient:
     """The gradient at `atoms`, with as few coordinates as keep its error far below the gap.
 
-    Args:
-        problem: the slices and the action.
-        grid: the anchor cells.
-        atoms: a sample of the plan Γ.
-        tables: what `anchor_tables` gives for that sample.
-        tolerance: the allowed gap, as a share of Q.
+    Parameters
+    ----------
+    problem
+        The slices and the action.
+    grid
+        The anchor cells.
+    atoms
+        A sample of the plan Γ.
+    tables
+        What `anchor_tables` gives for that sample.
+    tolerance
+        The allowed gap, as a share of Q.
     """
     checked = np.arange(0, len(atoms.rows), max(1, len(atoms.rows) // _CHECKED_ATOMS))
     checked = checked[atoms.rows[checked].argsort()]

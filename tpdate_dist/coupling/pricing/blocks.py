@@ -32,11 +32,16 @@ class Blocks:
         A tree's early cuts strand some cells among cells of another kind, where no search would
         look for them. This sends them home, and sets aside as outliers those that fit nowhere.
 
-        Args:
-            states: (all cells, d) a slice.
-            cells: (n,) the cells to group, in tree order. Members are places in this array.
-            bounds: cluster b starts as cells[bounds[b]:bounds[b + 1]].
-            scale: (d,) multiplies each column of the states.
+        Parameters
+        ----------
+        states : array of shape (all cells, d)
+            A slice.
+        cells : array of shape (n,)
+            The cells to group, in tree order. Members are places in this array.
+        bounds
+            Cluster b starts as cells[bounds[b]:bounds[b + 1]].
+        scale : array of shape (d,)
+            Multiplies each column of the states.
         """
         count = len(bounds) - 1
         shares = np.repeat(1 / np.diff(bounds), np.diff(bounds)).astype(np.float32)

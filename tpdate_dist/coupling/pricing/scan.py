@@ -64,12 +64,17 @@ def scan(
 ) -> tuple[TopK, TopK]:
     """The largest scores ⟨u_i, v_j⟩ of each row, (n, row_k), and of each column, (m, col_k).
 
-    Args:
-        u: (n, width) the rows' vectors.
-        panels: the columns' vectors v, in blocks.
-        row_k, col_k: how many scores to keep. Either may be 0.
-        visits: given some rows of u, marks in an array (blocks, rows) which blocks each of them
-            visits. Without it, every pair is scored.
+    Parameters
+    ----------
+    u : array of shape (n, width)
+        The rows' vectors.
+    panels
+        The columns' vectors v, in blocks.
+    row_k, col_k
+        How many scores to keep. Either may be 0.
+    visits
+        Given some rows of u, marks in an array (blocks, rows) which blocks each of them visits.
+        Without it, every pair is scored.
     """
     u = np.require(u, np.float32, ["C", "W"])
     rows, cols = TopK.empty(len(u), row_k), TopK.empty(panels.m, col_k)
