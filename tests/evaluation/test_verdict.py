@@ -76,3 +76,10 @@ def test_rounding_is_a_tie_and_a_tie_is_no_win():
     assert judge(records, "model", 100, {"fused_w2": 1e-6}) == [better + "level in fused W₂."]
     same = {"model": record(2, 0.5), "pooled": record(2.00001, 0.5)}
     assert judge(same, "model", 100) == [OTHERS + "level in fused W₂ and agreement of type."]
+
+
+def test_a_difference_that_the_transport_solver_could_make_is_a_tie():
+    near = {"model": record(2, 0.501), "pooled": record(2.004, 0.5)}
+    assert judge(near, "model", 100) == [OTHERS + "better in agreement of type; level in fused W₂."]
+    apart = {"model": record(2, 0.5), "pooled": record(2.006, 0.5)}
+    assert judge(apart, "model", 100)[0].startswith(OTHERS + "better in fused W₂;")

@@ -162,7 +162,8 @@ def _difference(true: _Embedding, found: _Embedding) -> _Embedding:
     means = np.zeros((len(places), 2 * FREQUENCIES), np.float32)
     means[place_of[: len(true.places)]] = true.means
     means[place_of[len(true.places) :]] -= found.means
-    return _Embedding(places, means, np.bincount(place_of, np.append(true.noise, found.noise)))
+    noise = np.bincount(place_of, np.append(true.noise, found.noise)).astype(float)
+    return _Embedding(places, means, noise)
 
 
 def _distinct(rows: Ints) -> tuple[Ints, Ints]:

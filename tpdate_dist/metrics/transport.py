@@ -38,11 +38,11 @@ class Transport:
         return float(self.plan.data @ _squares(self.plan, x, y))
 
 
-def transport(x: Floats, y: Floats, tolerance: float = TOLERANCE) -> Transport:
+def transport(x: Floats, y: Floats) -> Transport:
     """Minimise Σ γ_ij ‖x_i − y_j‖² over plans γ with row sums 1 / n and column sums 1 / m.
 
     Up to a million pairs of cells, the plan is exact. Beyond that, the solver's dual bound shows
-    its cost to be within `tolerance` of the optimum.
+    its cost to be within TOLERANCE of the optimum.
 
     Parameters
     ----------
@@ -56,7 +56,7 @@ def transport(x: Floats, y: Floats, tolerance: float = TOLERANCE) -> Transport:
     spread = np.sqrt(x.var(axis=0).sum() + y.var(axis=0).sum()) or 1.0
     source, target = (((own - own.mean(axis=0)) / spread).astype(np.float32) for own in (x, y))
     problem = Problem(source, target, Kinetic())
-    found, solve = couple(problem, SolverOptions(tolerance=tolerance))
+    found, solve = couple(problem, SolverOptions(tolerance=TOLERANCE))
     if not solve.converged:
         warn(f"A transport cost behind the scores may be too high by up to {solve.gap:.1%}.")
     plan = found.tocoo()
