@@ -1,4 +1,4 @@
-"""Stage 2: the fitted slices are brought into the first one's frame. `align.py` reads the result.
+"""Stage 2: the fitted slices are brought into the first one's frame, for `runs/align.py` to read.
 
 Each slice's samples are first laid on one another. Then the pairs are aligned side by side, or
 where every slice has a frame of its own, one after another in a single unit.
@@ -38,8 +38,10 @@ from tpdate_dist.units import Unit, slot
 
 # Slices that merely touch seem to share a rim of cells, up to this share of each.
 LEAST_SHARED = 0.05
-_SLICES_HELD = 6  # at once, by a unit that places one slice after another
-_IMAGE_BYTES = 60e6  # for the samples of cells that are compared, and their images
+# A unit that places one slice after another holds this many in memory at once.
+_SLICES_HELD = 6
+# The memory for the samples of cells that are compared, and for their images.
+_IMAGE_BYTES = 60e6
 
 
 def align(place: Workplace, settings: Settings, prepared: Stage) -> Stage:
@@ -200,7 +202,10 @@ class _Job:
 
 
 def _alpha(slices: Slices, spreads: Sequence[Spread]) -> float:
-    """Σ std(feature) / Σ std(coordinate in the plane), over the aligned slices together."""
+    """The weight of positions in the fused scores, from the aligned slices together.
+
+    It is Σ std(feature) / Σ std(coordinate), without the depth of thin sections.
+    """
     features, spatial = (slices.modalities[name] for name in ("features", "spatial"))
     axis = thin_axis(np.sqrt(variance[spatial]) for _, _, variance in spreads)
     deviations = pooled_deviations(spreads)
