@@ -107,6 +107,7 @@ def test_depth_in_other_units_is_noticed(solid):
         ({"point": "middle"}, "Give three numbers"),
         ({"thickness": 0}, "`thickness` is 0. Give a number above 0"),
         ({"slice_thickness": -1}, "`slice_thickness` is -1"),
+        ({"slice_thickness": 0.01}, "repeat each cell hundreds of times"),
         ({"depth_scale": 0}, "other than 0"),
         ({"point": [0, 0, 0]}, "misses the tissue, which lies within x 7.* z 60 to 540"),
         ({"point": [0, 0, 600], "normal": [0, 0, 1]}, "misses the tissue"),

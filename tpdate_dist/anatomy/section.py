@@ -14,7 +14,8 @@ from scipy.sparse import csr_array
 from tpdate_dist.anatomy.plane import Plane
 from tpdate_dist.anatomy.slab import Layer, Slab
 from tpdate_dist.anatomy.stack import Stack, positive
-from tpdate_dist.interface.errors import Option
+from tpdate_dist.execution import heap
+from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.products import detached, make, section_memory
@@ -27,6 +28,8 @@ from tpdate_dist.runs.run import Run
 from tpdate_dist.units import Unit
 
 _STAGE = "section"
+_MOST_COPIES = 200
+_RELEASED_AT_ONCE = 0.15e9  # bytes
 
 logger = logging.getLogger("tpdate_dist")
 
@@ -75,7 +78,12 @@ def section(
 def _slice_thickness(stack: Stack, thickness: float, given: float | None) -> float:
     """By default that of the section, as far as slices so thick would not overlap."""
     if given is not None:
-        return positive("slice_thickness", given)
+        if min(thickness, stack.gap) > _MOST_COPIES * positive("slice_thickness", given):
+            raise InputError(
+                f"With slices only {given:g} thick, the section would repeat each cell hundreds of "
+                f"times. Give {Option('slice_thickness')} in the units of x and y."
+            )
+        return float(given)
     slices = stack.run.slices
     depths = np.unique([piece.time for piece in (*slices.fitted, *slices.held_out)])
     closest = float(np.diff(depths).min() * abs(stack.scale))
@@ -126,6 +134,10 @@ def _whole(slab: Slab, contents: Contents, *found: Piece | None) -> AnnData:
 
 def _handed_over(pieces: list[Piece]) -> Iterator[csr_array]:
     """Each block is let go once it has been copied, so the counts are not held twice."""
+    copied = 0
     for _, blocks in pieces:
         while blocks:
-            yield blocks.pop(0)
+            yield (block := blocks.pop(0))
+            if (copied := copied + block.data.nbytes + block.indices.nbytes) > _RELEASED_AT_ONCE:
+                heap.release(copied)
+                copied = 0
