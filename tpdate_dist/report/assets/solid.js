@@ -78,7 +78,7 @@ function outline(box, plane) {
 }
 
 // The cells of `all` that lie nearest to the plane, in its own axes.
-function drawCut(all, plane, outline(box, plane), thickness, titles) {
+function drawCut(all, plane, corners, thickness, titles) {
   const places = all.x.map((x, k) => [x, all.y[k], all.z[k]]);
   const near = range(places.length).filter((k) => Math.abs(plane.distance(places[k])) <= thickness / 2);
   const pick = (values) => values && near.map((k) => values[k]);
@@ -145,7 +145,7 @@ function depthSection() {
     find("#cut code").textContent = `tpdate section RUN --point ${words(plane.point)} --normal ` +
       `${words(plane.normal)} --depth-scale ${scale} --thickness T --counts --out section.h5ad`;
     await drawSolid(stacked(most, 1.6, (frame, k) => scale * spread(frame, k)), titles, room, sheet, rim);
-    return drawCut(all, plane, corners, thickness, titles);
+    return drawCut(all, plane, outline(box, plane), thickness, titles);
   }
   return redraw;
 }
