@@ -13,6 +13,7 @@ from tests.anatomy.ellipsoid import CENTRE, CORE, MM, WHOLE, radius
 from tests.same import assert_same
 from tpdate_dist.anatomy.grid import Footprint, file_names
 from tpdate_dist.cli import main
+from tpdate_dist.store import storage
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +101,15 @@ def test_all_three_are_the_same_on_ray(ray_cluster, small, tmp_path):
     assert_same(there[0], here[0])
     assert_frame_equal(there[1], here[1])
     np.testing.assert_equal(there[2], here[2])
+
+
+@pytest.mark.slow
+def test_voxels_and_meshes_go_to_an_object_store(s3, small, tmp_path):
+    def made(folder):
+        root = zarr.open_group(small.voxels(0.25, f"{folder}/out.ome.zarr"), mode="r")
+        mesh = small.structures(out=f"{folder}/meshes", size=0.25)["mesh"].dropna().iloc[0]
+        return root.attrs["ome"], root["labels/cell_type/1"][:], storage.read_bytes(mesh)
+
+    wanted = made(tmp_path)
+    for _ in range(2):
+        np.testing.assert_equal(made("s3://bucket/anatomy"), wanted)
