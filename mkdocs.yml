@@ -29,6 +29,7 @@ nav:
       - Predict slices and volumes: guides/predict.md
       - Cut and measure a tissue in 3D: guides/anatomy.md
       - Follow lineages: guides/lineage.md
+      - Find driver genes: guides/drivers.md
       - Make a report and figures: guides/report.md
       - Choose η and λ: guides/sweeps.md
       - Compare methods: guides/compare.md

@@ -18,17 +18,18 @@ from tpdate_dist.anatomy.structures import structures
 from tpdate_dist.anatomy.voxels import Voxels
 from tpdate_dist.evaluation.evaluate import evaluate
 from tpdate_dist.evaluation.verdict import verdict
+from tpdate_dist.fates import lineage
+from tpdate_dist.fates.genes import drivers, trends
+from tpdate_dist.fates.subset import chosen_rows
 from tpdate_dist.interface.errors import InputError, Option, spelled
 from tpdate_dist.interface.messages import methods_in_python, showing_notes
 from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Settings, Time
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.prediction import lineage
 from tpdate_dist.prediction.alignment import align_points, alignment_table
 from tpdate_dist.prediction.moment import locate, measured_index
 from tpdate_dist.prediction.predict import Contents, follow, note_no_genes
 from tpdate_dist.prediction.sections import predict_whole
-from tpdate_dist.prediction.subset import chosen_rows
 from tpdate_dist.prediction.volume import volume_sections
 from tpdate_dist.report import summary
 from tpdate_dist.runs.align import read_maps
@@ -558,10 +559,64 @@ class Model:
         >>> paths = model.trajectories(2, {"cell_type": "radial glia"}, at=[2, 6, 10], counts=True)
         """
         run = self._run
-        times = as_list(np.linspace(self.times[0], self.times[-1], 21) if at is None else at)
         index, rows = measured_index(run.slices, time), self._rows(time, cells)
         contents = Contents(counts, genes, velocity, label_key)
-        return self._noting_no_genes(follow(run, index, rows, times, contents))
+        return self._noting_no_genes(follow(run, index, rows, self._times(at), contents))
+
+    def drivers(self, time: Time, cells: Any, *, at: Time) -> pd.DataFrame:
+        """The genes that foretell becoming some cells, or tell of descending from them.
+
+        Parameters
+        ----------
+        time, cells
+            As in `descendants`.
+        at : number or label
+            The time of another measured slice, earlier or later, whose cells are tested.
+
+        Returns
+        -------
+        DataFrame
+            A row for each gene of the input, the strongest positive first. `correlation` is
+            Pearson's, of log-normalised expression with the `fraction` of `ancestors` or
+            `descendants`. `p_value` is against an unrelated pattern with the gene's own spatial
+            structure, and `fdr` is the false discovery rate, by Benjamini and Yekutieli.
+
+        Examples
+        --------
+        >>> model.drivers(10, {"cell_type": "neuron"}, at=2).query("fdr < 0.05")
+        """
+        return drivers(self._run, time, self._rows(time, cells), at)
+
+    def trends(
+        self,
+        time: Time,
+        cells: Any,
+        genes: str | Sequence[str],
+        *,
+        at: Time | Iterable[Time] | None = None,
+    ) -> pd.DataFrame:
+        """The mean expression of some cells of one fitted slice, along their trajectories.
+
+        At a fitted time it is the mean of their measured ancestors or descendants, and in between
+        it changes at a steady rate.
+
+        Parameters
+        ----------
+        time, cells, at
+            As in `trajectories`.
+        genes : str or list of str
+            Any genes of the input.
+
+        Returns
+        -------
+        DataFrame
+            Times by genes. Counts are log-normalised, and other values keep their scale.
+
+        Examples
+        --------
+        >>> model.trends(10, {"cell_type": "neuron"}, ["Sox2"], at=[2, 6, 10])
+        """
+        return trends(self._run, time, self._rows(time, cells), as_list(genes), self._times(at))
 
     @property
     def pairs(self) -> "PairFlows":
@@ -727,8 +782,10 @@ class Model:
         return cells
 
     def _rows(self, time: Time, cells: Any) -> Ints:
-        slices = self._run.slices
-        return chosen_rows(self._run, slices.fitted[measured_index(slices, time)], cells)
+        return chosen_rows(self._run, time, cells)
+
+    def _times(self, at: Time | Iterable[Time] | None) -> list[Time]:
+        return as_list(np.linspace(self.times[0], self.times[-1], 21) if at is None else at)
 
     def _labels(self) -> str:
         return ", ".join(piece.label for piece in self._loaded.slices.fitted)

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
+from tpdate_dist.fates.lineage import trajectories
 from tpdate_dist.numerics.arrays import Floats
-from tpdate_dist.prediction.lineage import trajectories
 from tpdate_dist.runs.run import Run
 
 _TIMES = np.linspace(0, 1, 13)

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tpdate_dist.prediction.lineage import transitions
+    from tpdate_dist.fates.lineage import transitions
     from tpdate_dist.runs.run import Run
 
     if (args.start is None) != (args.end is None):

@@ -1,18 +1,21 @@
-"""matplotlib figures of transitions, scores and convergence."""
+"""matplotlib figures of transitions, trends, scores and convergence."""
 
 from collections.abc import Mapping, Sequence
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from tpdate_dist.figures.canvas import INK, PLAIN, Where, calm, grid, short
+from tpdate_dist.figures.canvas import INK, PLAIN, Where, add_legend, calm, grid, short
 from tpdate_dist.figures.colours import LATER, OTHER, PALETTE
 from tpdate_dist.figures.views import Transitions
 from tpdate_dist.numerics.arrays import Floats
 
 Records = Sequence[Mapping[str, Any]]
+_MOST_TICKS = 8
 _CLEAR = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
 
 
@@ -31,6 +34,26 @@ def transitions_figure(table: Transitions, time_key: str, where: Where) -> Figur
     bar = figure.colorbar(image, shrink=0.7, format=PercentFormatter(1), label="share of the row")
     for framed in (ax, bar.ax):
         calm(framed, framed=True)
+    return figure
+
+
+def trends_figure(
+    table: pd.DataFrame, measured: Mapping[float, str], title: str, unit: str, where: Where
+) -> Figure:
+    """A line for each column of `table`, whose rows are times. Those `measured` have labels."""
+    figure, (ax,) = grid(where, 1, 1, (4.4, 3.2), 1.2)
+    dots = table.index.isin(list(measured))
+    colours = [PALETTE[k % len(PALETTE)] for k in range(table.shape[1])]
+    for (_, values), colour in zip(table.items(), colours, strict=True):
+        ax.plot(values, "o-", color=colour, linewidth=2, markevery=dots.tolist())
+    if 1 < dots.sum() <= _MOST_TICKS:
+        ax.set_xticks(table.index[dots], [measured[time] for time in table.index[dots]], **PLAIN)
+    ax.set_xlabel(str(table.index.name), **PLAIN)
+    ax.set_ylabel(unit)
+    ax.set_title(shorten(title, 70, placeholder="…"), fontsize=10, **PLAIN)
+    beside: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    add_legend(ax, list(table), colours, "", ncols=1 + len(colours) // 15, **beside)
+    calm(ax)
     return figure
 
 

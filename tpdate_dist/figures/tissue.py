@@ -1,17 +1,29 @@
 """matplotlib figures of cells, with equal axes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from PIL import Image
 
-from tpdate_dist.figures.canvas import INK, PLAIN, SOFT, Where, add_legend, calm, grid, short
+from tpdate_dist.figures.canvas import (
+    INK,
+    PLAIN,
+    SOFT,
+    Canvas,
+    Where,
+    add_legend,
+    calm,
+    grid,
+    short,
+)
 from tpdate_dist.figures.colours import EARLIER, LATER, OTHER, Legend, Ramp
 from tpdate_dist.figures.framing import outside, windows
 from tpdate_dist.figures.views import Placement
@@ -22,6 +34,8 @@ _ALONE, _AMONG, _TITLES, _KEY = 4.0, 2.6, 0.7, 1.8
 _LEGEND_ROWS_AN_INCH = 5
 _MOST_SHAPES = 2000  # More cells become an image within a PDF or SVG.
 _BEHIND = "#d9d9d9"
+# A film's dots are larger by this factor. Its window is found from every so many cells.
+_FILM_DPI, _FILM_DOTS, _FILM_TICKS, _FILM_STRIDE = 150, 1.3, 8, 3
 
 Paint = Legend | Ramp
 
@@ -67,6 +81,44 @@ def slices_figure(
                 ax.tick_params(labelleft=False)
         _explain(paint, figure, block[:across], whole=where is None and len(paints) == 1)
     return figure
+
+
+def film(
+    frames: Sequence[Panel], paint: Paint, times: Floats, measured: Mapping[float, str]
+) -> Iterator[Image.Image]:
+    """A picture of each frame, in one window and one key, above a bar of the `times`.
+
+    A frame's column "presence" has each cell's share of a full dot. The `measured` times, which
+    have labels, are marked on the bar.
+    """
+    (window,) = windows([np.concatenate([frame.positions[::_FILM_STRIDE] for frame in frames])])
+    width, height = _inches(window, 1)
+    figure = Canvas((width + _KEY, height + _TITLES), _FILM_DPI, layout="constrained")
+    ax, bar = figure.subplots(2, height_ratios=[30, 1])
+    ax.set(xlim=window[:, 0], ylim=window[:, 1], aspect="equal")
+    ax.set_axis_off()
+    dots = ax.scatter([], [], linewidths=0, animated=True)
+    title = ax.set_title(frames[0].title, fontsize=13, color=INK, animated=True, **PLAIN)
+    bar.plot(list(measured), np.zeros(len(measured)), "|-", color=SOFT, markersize=9)
+    (now,) = bar.plot([], [], "o", color=INK, animated=True, clip_on=False)
+    named = list(measured)[:: ceil(len(measured) / _FILM_TICKS)]
+    bar.set_xticks(named, [measured[time] for time in named], **PLAIN)
+    bar.set(yticks=[], frame_on=False)
+    bar.tick_params(length=0, labelcolor=SOFT)
+    _explain(paint, figure, [ax], whole=True)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+    size = _FILM_DOTS * _dot_size(max(f.columns["presence"].sum() for f in frames), height)
+    for frame, time in zip(frames, times, strict=True):
+        colours, sizes = paint.paint(frame.columns[paint.key]), size * frame.columns["presence"]
+        dots.set(offsets=frame.positions, facecolor=colours, sizes=sizes)
+        title.set_text(frame.title)
+        now.set_data([time], [0])
+        canvas.restore_region(background)
+        for artist in (dots, title, now):
+            figure.draw_artist(artist)
+        yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
 def paths_figure(start: Panel, paths: Floats, paints: Sequence[Paint], where: Where) -> Figure:

@@ -1,17 +1,24 @@
 """The figures of a model's numbers."""
 
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
 from matplotlib.figure import Figure
 
 from tpdate_dist.evaluation.names import BASELINES
 from tpdate_dist.evaluation.score import Record
 from tpdate_dist.figures import charts
 from tpdate_dist.figures.canvas import Where
+from tpdate_dist.figures.colours import Palette
+from tpdate_dist.figures.sankey import sankey_figure
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.model import Model
 from tpdate_dist.pl._shared import public, run_of
+from tpdate_dist.prediction.moment import measured_index
 from tpdate_dist.report import numbers
+from tpdate_dist.report.flows import type_flows
 from tpdate_dist.report.views import Viewer
 
 
@@ -36,6 +43,73 @@ def transitions(
     run = run_of(model)
     table = Viewer(run, [], []).transitions(start, end, label_key)
     return charts.transitions_figure(table, run.slices.time_key, ax)
+
+
+@public
+def sankey(
+    model: Model,
+    times: Iterable[Time] | None = None,
+    *,
+    label_key: str | None = None,
+    palette: Palette = None,
+    ax: Where = None,
+) -> Figure:
+    """Each type's share of each fitted slice, with ribbons to the types that it becomes.
+
+    Parameters
+    ----------
+    model : Model
+    times : list of numbers or labels, optional
+        Of two or more fitted slices: by default all, up to 12.
+    label_key : str, optional
+        The column of types, unless the fit has just one.
+
+    Examples
+    --------
+    >>> tpd.pl.sankey(model, label_key="cell_type")
+    """
+    run = run_of(model)
+    indices = None if times is None else {measured_index(run.slices, t) for t in as_list(times)}
+    if indices is not None and len(indices) < 2:
+        raise InputError(f"{Option('times')} is {times!r}. Give two fitted slices or more.")
+    flows = type_flows(run, label_key, indices and sorted(indices), palette)
+    return sankey_figure(flows, run.slices.time_key, ax)
+
+
+@public
+def trends(
+    model: Model,
+    time: Time,
+    cells: Any,
+    genes: str | Sequence[str],
+    *,
+    at: Iterable[Time] | None = None,
+    ax: Where = None,
+) -> Figure:
+    """`Model.trends` as a line for each gene, with a dot wherever cells were measured.
+
+    Parameters
+    ----------
+    model : Model
+    time, cells, genes
+        As in `Model.trends`.
+    at : list of numbers or labels, optional
+        By default the fitted times.
+
+    Examples
+    --------
+    >>> tpd.pl.trends(model, 10, {"cell_type": "neuron"}, ["Sox2"])
+    """
+    run = run_of(model)
+    table = model.trends(time, cells, genes, at=model.times if at is None else at).sort_index()
+    named = cells.values() if isinstance(cells, Mapping) else ["the chosen cells"]
+    who = ", ".join(str(name) for names in named for name in as_list(names))
+    origin = run.slices.fitted[measured_index(run.slices, time)]
+    title = f"Lineage of {who} at {run.slices.time_key} {origin.label}"
+    counted = run.measured is not None and run.measured.kind == "counts"
+    measured = {piece.time: piece.label for piece in run.slices.fitted}
+    unit = "mean expression" + ", log-normalised" * counted
+    return charts.trends_figure(table, measured, title, unit, ax)
 
 
 @public

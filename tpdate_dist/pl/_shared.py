@@ -31,6 +31,7 @@ _RETURNS = "\n\nReturns\n-------\nmatplotlib.figure.Figure\n\nExamples\n"
 def public(function: _Function) -> _Function:
     """Add to the docstring's parameters those of `_SHARED` that the function has."""
     names, entries, wanted = signature(function).parameters, "", False
+    names = [name for name in names if name != "cells" or "time, cells" not in function.__doc__]
     for line in _SHARED.splitlines():
         wanted = wanted if line.startswith(" ") else line.split()[0] in names
         entries += f"\n{line}" * wanted

@@ -14,6 +14,7 @@ from tpdate_dist.interface.errors import collecting_warnings, spelled
 from tpdate_dist.pipeline.products import detached
 from tpdate_dist.report import cells, numbers
 from tpdate_dist.report.cells import Document
+from tpdate_dist.report.flows import flow_entries
 from tpdate_dist.report.genes import evenly
 from tpdate_dist.report.page import pack, ramp_entry
 from tpdate_dist.report.views import Viewer
@@ -82,6 +83,7 @@ def document(viewer: Viewer, scores: list[Record], views: Sequence[Views], named
         "uncertainty": cells.uncertainty(viewer, pairs),
         "growth": cells.growth(viewer, pairs),
         "transitions": _transitions(viewer, pairs),
+        "flows": flow_entries(run, viewer.legends),
         "methods": {name: capitalised(text) for name, text in BASELINES.items()},
         "metrics": numbers.metrics(scores),
         "scores": tables,

@@ -10,12 +10,12 @@ import pandas as pd
 from tpdate_dist.alignment.rotations import degrees
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.candidates import true_states
+from tpdate_dist.fates import lineage
 from tpdate_dist.figures.colours import Legend, Palette, Ramp
 from tpdate_dist.figures.framing import widest_plane
 from tpdate_dist.figures.views import Placement, Transitions, View
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.threads import in_threads
-from tpdate_dist.prediction import lineage
 from tpdate_dist.prediction.moment import locate, measured_index
 from tpdate_dist.prediction.tissue import draw
 from tpdate_dist.prediction.uncertainty import uncertainty

@@ -8,6 +8,39 @@ function fillTable(section, titles, rows) {
   find(`#${section} .table`).replaceChildren(element("table", {}, head, element("tbody", {}, ...rows)));
 }
 
+function flowsSection() {
+  if (!report.flows.length) {
+    return explainAbsence("flows", "This needs a column of up to 1,000 cell types.");
+  }
+  const chosen = menu("flows", "Labels", report.flows.map((flow) => flow.key), redraw);
+  function redraw() {
+    const { times, nodes, links, least } = report.flows[chosen()];
+    const x = (k) => 0.01 + (0.98 * k) / (times.length - 1);
+    const trace = {
+      type: "sankey", arrangement: "fixed", valueformat: ".1%", textfont: { size: 11 },
+      node: {
+        label: nodes.map((node) => (node.named ? plain(node.name) : "")),
+        customdata: nodes.map((node) => plain(node.name)), hovertemplate: "%{customdata}",
+        color: nodes.map((node) => node.colour), x: nodes.map((node) => x(node.column)),
+        y: nodes.map((node) => node.depth), pad: 2, thickness: 12, line: { width: 0 },
+      },
+      link: {
+        ...links, color: links.source.map((k) => `${nodes[k].colour}66`),
+        hovertemplate: "%{source.customdata} → %{target.customdata}",
+      },
+    };
+    const annotations = times.map((label, k) => ({
+      text: plain(label), x: x(k), y: 1.01, xref: "paper", yref: "paper",
+      xanchor: "center", yanchor: "bottom", showarrow: false,
+    }));
+    find("#flows .small").textContent = `Ribbons below ${100 * least}% of a slice are left out.` +
+      (times.length < about.fitted.length ? ` Showing ${times.length} of the slices.` : "");
+    Plotly.purge(find("#flows .plot"));
+    return draw("flows", [trace], { annotations, margin: { l: 30, r: 30, t: 40, b: 30 } });
+  }
+  return redraw;
+}
+
 function transitionsSection() {
   const tables = report.transitions;
   if (!tables.length) {

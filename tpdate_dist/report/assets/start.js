@@ -103,8 +103,8 @@ async function drawAll(figures) {
 
 fillHeading();
 const coloured = [tissueSection(), contestSection(), pathsSection(), solidSection()];
-const others = [uncertaintySection(), growthSection(), alignmentSection(), transitionsSection(),
-  scoresSection(), sweepSection(), convergenceSection()];
+const others = [uncertaintySection(), growthSection(), alignmentSection(), flowsSection(),
+  transitionsSection(), scoresSection(), sweepSection(), convergenceSection()];
 fillKey(() => drawAll(coloured));
 find("#contents").append(...Array.from(document.querySelectorAll("section"), (section) =>
   element("a", { href: `#${section.id}` }, section.dataset.short)));

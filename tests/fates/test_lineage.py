@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import tpdate_dist as tpd
-from tpdate_dist.prediction import lineage
+from tpdate_dist.fates import lineage
 from tpdate_dist.runs.run import Run
 
 

@@ -32,7 +32,13 @@ def transitions(run: Run, earlier: Time, later: Time, label_key: str | None = No
     With the later time first, a row has the types of its ancestors. Under a partial overlap, a type
     without relatives has no row.
     """
-    start, end = _ends(run, earlier, later)
+    table = descent(run, *_ends(run, earlier, later), label_key)
+    table = table[table.any(axis=1)]
+    return table.div(table.sum(axis=1), axis=0)
+
+
+def descent(run: Run, start: int, end: int, label_key: str | None) -> pd.DataFrame:
+    """Γ summed by the types of fitted slices `start` (rows) and `end`, in cells of the later."""
     (rows, row_names), (columns, column_names) = (
         _types(run, run.slices.fitted[index], label_key) for index in (start, end)
     )
@@ -41,9 +47,7 @@ def transitions(run: Run, earlier: Time, later: Time, label_key: str | None = No
         (columns.T @ _push(factors, rows[:, first : first + _TYPES_AT_ONCE].toarray())).T
         for first in range(0, len(row_names), _TYPES_AT_ONCE)
     ])  # fmt: skip
-    related = table.any(axis=1)
-    table = table[related] / table[related].sum(axis=1, keepdims=True)
-    return pd.DataFrame(table, row_names[related], column_names)
+    return pd.DataFrame(table, row_names, column_names)
 
 
 def relatives(run: Run, time: Time, rows: Ints, at: Time, *, forwards: bool) -> pd.DataFrame:
@@ -57,16 +61,25 @@ def relatives(run: Run, time: Time, rows: Ints, at: Time, *, forwards: bool) -> 
         raise InputError(
             f"{kind} of cells at {time} cannot be at {at}. Give a time that is {side}."
         )
-    weights = np.zeros((run.slices.fitted[start].cells, 2))
-    weights[rows, 0] = weights[:, 1] = 1
-    chosen, every = _push(_factors(run, start, end), weights).T
-    if run.settings.overlap == "partial" and not chosen.any():
-        raise InputError(
-            f"These cells at {time} have no relatives at {at}: they lie outside the tissue that "
-            "the slices share. Choose cells with obs['shared'] true."
-        )
+    chosen, every = kinship(run, start, rows, end)
     columns = {"weight": chosen / chosen.sum(), "fraction": chosen / np.where(every, every, 1)}
     return pd.DataFrame(columns, index=list(run.slices.fitted[end].names()))
+
+
+def kinship(run: Run, start: int, rows: Ints, end: int) -> tuple[Floats, Floats]:
+    """For each cell of fitted slice `end`: Γ summed over these `rows` of `start`, and over all."""
+    weights = np.zeros((run.slices.fitted[start].cells, 2))
+    weights[rows, 0] = weights[:, 1] = 1
+    chosen, every = (weights if start == end else _push(_factors(run, start, end), weights)).T
+    if not chosen.any():
+        first, second = (run.slices.fitted[index].label for index in (start, end))
+        why = (
+            "they lie outside the tissue that the slices share. Choose those with obs['shared']"
+            if run.settings.overlap == "partial"
+            else f"{Option('allowed_transitions')} lets them die out. Choose others"
+        )
+        raise InputError(f"These cells at {first} have no relatives at {second}: {why}.")
+    return chosen, every
 
 
 def trajectories(run: Run, time: Time, rows: Ints, times: Sequence[Time]) -> Floats:

@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 
 from tpdate_dist.data.slices import Slice
-from tpdate_dist.interface.errors import InputError
+from tpdate_dist.interface.errors import InputError, did_you_mean
+from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.prediction.columns import label_column
+from tpdate_dist.prediction.moment import measured_index
 from tpdate_dist.runs.run import Run
 
 
-def chosen_rows(run: Run, piece: Slice, cells: Any) -> Ints:
-    """The rows of `piece` that `cells` names, in its order. None stands for all of them."""
+def chosen_rows(run: Run, time: Time, cells: Any) -> Ints:
+    """The rows of the fitted slice at `time` that `cells` names, in its order. None is all."""
+    piece = run.slices.fitted[measured_index(run.slices, time)]
     if cells is None:
         return np.arange(piece.cells)
     rows = _by_label(run, piece, cells) if isinstance(cells, Mapping) else _by_values(piece, cells)
@@ -33,7 +36,8 @@ def _by_label(run: Run, piece: Slice, wanted: Mapping[str, Any]) -> Ints:
         labels, names = label_column(run, piece, key), [str(value) for value in _listed(values)]
         if unknown := [name for name in names if name not in labels.categories]:
             raise InputError(
-                f"No cell of slice {piece.label} has {key} {unknown[0]!r}. Give one of "
+                f"No cell of slice {piece.label} has {key} {unknown[0]!r}."
+                f"{did_you_mean(unknown[0], labels.categories)} Give one of "
                 f"{', '.join(labels.categories[:30])}."
             )
         mask &= labels.isin(names)
