@@ -3,6 +3,9 @@
 BLAS would pack both operands for every call and write every score to memory, which for the short
 vectors and scattered rows of a search takes as long again as the arithmetic. `vector_tile` is
 written in LLVM's vectors and has run only on x86-64, so other processors take `plain_tile`.
+
+The tile is in float32. On real features, bfloat16 saved an eighth of a search but lost 5% of the
+best edges. 16-bit integers saved a quarter, but the bound would still need this kernel beside them.
 """
 
 import platform
