@@ -15,6 +15,7 @@ from tpdate_dist.interface.errors import InputError, Option
 INK, SOFT, LINE = "#22282f", "#5c6670", "#c5ccd3"
 # For any text that holds a user's name, in which "$" is a dollar sign.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8, "handletextpad": 0.2}
 _LONGEST_NAME = 30
 

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from tpdate_dist.figures.canvas import INK, PLAIN, Where, add_legend, calm, grid, short
+from tpdate_dist.figures.canvas import BESIDE, INK, PLAIN, Where, add_legend, calm, grid, short
 from tpdate_dist.figures.colours import LATER, OTHER, PALETTE
 from tpdate_dist.figures.views import Transitions
 from tpdate_dist.numerics.arrays import Floats
@@ -51,8 +51,7 @@ def trends_figure(
     ax.set_xlabel(str(table.index.name), **PLAIN)
     ax.set_ylabel(unit)
     ax.set_title(shorten(title, 70, placeholder="…"), fontsize=10, **PLAIN)
-    beside: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-    add_legend(ax, list(table), colours, "", ncols=1 + len(colours) // 15, **beside)
+    add_legend(ax, list(table), colours, "", ncols=1 + len(colours) // 15, **BESIDE)
     calm(ax)
     return figure
 

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from tpdate_dist.figures.canvas import (
+    BESIDE,
     INK,
     PLAIN,
     SOFT,
@@ -167,8 +168,7 @@ def _explain(paint: Paint, figure: Figure, row: Sequence[Axes], *, whole: bool) 
         names.append(f"{others:,} more")
     inches = (figure if whole else row[-1]).bbox.height / figure.dpi
     columns = ceil(len(names) / max(int(_LEGEND_ROWS_AN_INCH * inches), 1)) or 1
-    beside: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-    parent, place = (figure, {"loc": "outside right center"}) if whole else (row[-1], beside)
+    parent, place = (figure, {"loc": "outside right center"}) if whole else (row[-1], BESIDE)
     add_legend(parent, names, [*paint.colours, OTHER], paint.key, ncols=columns, **place)
 
 
@@ -186,16 +186,8 @@ def _frame(ax: Axes, window: Floats, cells: Floats, title: str) -> None:
     ax.yaxis.set_major_locator(_RoomyTicks())
     calm(ax, framed=True)
     if strays := outside(cells, window):
-        ax.text(
-            0.99,
-            0.005,
-            f"{strays:,} outside",
-            transform=ax.transAxes,
-            ha="right",
-            va="bottom",
-            size=6,
-            color=SOFT,
-        )
+        corner: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "va": "bottom"}
+        ax.text(0.99, 0.005, f"{strays:,} outside", size=6, color=SOFT, **corner)
 
 
 class _RoomyTicks(MaxNLocator):

@@ -11,13 +11,14 @@ from scipy.spatial import KDTree
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.entropic import scalings
 
-# The variance over the mean of the number of later cells that are nearest to an earlier one.
-# In independent samples that number is a mixture of Poissons, for which the ratio is 1 or more.
+# Count the later cells that are nearest to each earlier one. In independent samples the counts are
+# a mixture of Poissons, whose variance is at least their mean. Below this ratio of variance to
+# mean, the slices are taken to hold the same cells.
 MOST_DISPERSION = 0.8
 # Spots differ in their spacing by less than this share. Packed nuclei differ by a tenth or more.
 LATTICE_TOLERANCE = 0.03
-# The features' weight in that nearness. By place alone, separate samples of packed cells would
-# match evenly too.
+# The weight of the features, beside position, in finding the nearest earlier cell. By position
+# alone, separate samples of packed cells would match evenly too.
 FEATURE_WEIGHT = 0.1
 CANDIDATES = 16  # possible parents of a cell: about the shell of cells that touch one
 NEIGHBOURS = 20  # cells whose mean step is a cell's expected step
@@ -34,9 +35,13 @@ def count_descendants(
 ) -> Floats | None:
     """The expected number of each source cell's descendants, or None for separate samples.
 
-    The numbers are the row sums of the entropic plan that gives each later cell one parent, and
-    each earlier cell at least one descendant, or at most one if the later slice is smaller. A
-    `prior` (n,), of mean 1, weighs the cells' odds of having the further descendants.
+    For the states `source` (n, d) and `target` (m, d), the numbers (n,) are the row sums of
+
+        argmin ⟨C, γ⟩ − ε H(γ)   subject to γᵀ1 = 1 and γ1 ≥ 1,
+
+    or γ1 ≤ 1 if m < n. C is the squared distance, in the columns `positions`, from where the
+    tissue's local motion takes the parent. A `prior` (n,) of mean 1 weighs each cell's odds of
+    having the further descendants.
     """
     n, m = len(source), len(target)
     if min(n, m) <= NEIGHBOURS or all(_is_lattice(s[:, positions]) for s in (source, target)):

@@ -11,8 +11,9 @@ from tpdate_dist.numerics.groups import draw, group_means, k_means, squared_dist
 MOST_CELLS = 30_000
 MOST_GROUPS = 400
 CELLS_IN_GROUP = 20
-# These four are shares of the total variance between groups, so they are free of units.
-# Growth by a factor r is preferred to moving mass at a cost above RHO · log r.
+# ρ and ε of the transport, the squared width of the kernel that takes the groups' rates to cells,
+# and the ridge on covariances. All are shares of the variance between groups, and so have no unit.
+# Growth by a factor r is preferred to moving mass at a cost above ρ log r.
 RHO = 0.2
 EPSILON = 0.04
 SMOOTHING = 0.1
@@ -26,8 +27,8 @@ LOWEST_RATE = 1e-3
 # of noise are each repeated, until they have seen about this many cells.
 REPEATED_CELLS = 10_000
 MOST_REPEATS = 5
-# With 1 the shrinkage would be James and Stein's. But RHO draws the rates towards 1 already, so
-# growth that stands clear of the noise is best left nearly whole.
+# The rates keep the share 1 − (noise / variance) ** NOISE_POWER of their distance from 1. A power
+# of 1 is the James-Stein estimator. Ours shrinks less, because ρ draws the rates towards 1 already.
 NOISE_POWER = 3
 CHUNK = 8192
 
@@ -46,9 +47,17 @@ def estimate_growth(
     Where the slices hold the same cells and their daughters, it counts each cell's descendants.
     Where they are separate samples, it compares their densities.
 
-    `column_weights` weigh the other columns against each other. The `positions` always weigh as
-    much as all of those, so that a plan which trusts position more still sees which types grow.
-    A `prior` (n,) is each cell's expected growth, up to a factor. The slices correct it.
+    Parameters
+    ----------
+    source, target : (n, d) and (m, d)
+        The states of the earlier and the later slice, in one frame.
+    column_weights : (d,)
+        The weights of the features against each other.
+    positions : slice
+        The columns of the position. They always weigh as much as all features, so that a plan
+        which trusts position more still sees which types grow.
+    prior : (n,), optional
+        Each cell's expected growth, up to a factor. The slices correct it.
     """
     weights = np.array(column_weights, dtype=np.float64)
     if weights.shape != source.shape[1:] or not np.all(weights >= 0):
@@ -72,7 +81,8 @@ def estimate_growth(
 def _beyond_noise(source: Floats, mass: Floats, target: Floats, seed: int) -> Floats:
     """The ratio of densities, drawn towards 1 as far as sampling explains its variance.
 
-    Sampling's part comes from dealing the cells to the two slices at random, so that none grows.
+    The earlier cells have the `mass` (n,). The variance due to sampling is that of the same ratio
+    after the cells have been dealt to the two slices at random, so that none grows.
     """
     repeats = np.clip(REPEATED_CELLS // (len(source) + len(target)), 1, MOST_REPEATS)
 
@@ -97,6 +107,7 @@ def _density_ratio(source_states: Floats, mass: Floats, target_states: Floats, s
 
         min ⟨C, γ⟩ + ε KL(γ | a ⊗ b) + ρ KL(γ1 | a)   subject to γᵀ1 = b.
 
+    This is the relaxed transport by which Waddington-OT estimates growth, with one marginal kept.
     A group's growth is γ1 / a, and a cell takes that of the groups near it. The slice's overall
     shift and stretch are taken out first, because relaxed transport would read them as death on
     one side and growth on the other.

@@ -1,6 +1,6 @@
 """What the functions of `pl` share: their checks, and the description of their parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from inspect import cleandoc, signature
 from typing import Any, TypeVar
 
@@ -8,10 +8,12 @@ from tpdate_dist.interface import options as kinds
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.messages import in_python
 from tpdate_dist.model import Model
+from tpdate_dist.report.genes import evenly
 from tpdate_dist.runs.run import Run
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+_MOST_PANELS = 30
 _SHARED = """\
 color : str or list of str, optional
     Label columns, genes or "uncertainty", each with panels of its own; of an AnnData, also any
@@ -52,6 +54,15 @@ def run_of(model: Any) -> Run:
 
 def count(name: str, value: Any) -> int:
     return kinds.checked(name, kinds.COUNT, value)
+
+
+def some_times(times: Any, default: Iterable[Any]) -> list[Any]:
+    """The `times` that were given, or else a few of the `default` ones."""
+    if not (
+        chosen := evenly(list(default), _MOST_PANELS) if times is None else kinds.as_list(times)
+    ):
+        raise InputError("There is no time to draw. Give at least one.")
+    return chosen
 
 
 def colour_names(color: Any) -> list[str] | None:

@@ -87,10 +87,10 @@ class Annotated:
                 self.paints.append(legend := Legend.of(name, [values], own))
                 self._columns[name] = legend.codes(values)
 
-    def panels(self, times: Sequence[Time] | None, cells: int) -> list[Panel]:
+    def panels(self, times: Sequence[Time], cells: int) -> list[Panel]:
         by_label = {_label(time): rows for time, rows in self.rows.items()}
         panels = []
-        for label in by_label if times is None else map(_label, times):
+        for label in map(_label, times):
             if label not in by_label:
                 raise InputError(
                     f"No cell is at {label!r}. Give {Option('times')} out of {list(by_label)}."

@@ -11,17 +11,14 @@ from tpdate_dist.figures import tissue
 from tpdate_dist.figures.canvas import Where
 from tpdate_dist.figures.colours import Palette
 from tpdate_dist.interface.errors import InputError, Option
-from tpdate_dist.interface.options import as_list
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.model import Model
-from tpdate_dist.pl._shared import colour_names, count, public, run_of
+from tpdate_dist.pl._shared import colour_names, count, public, run_of, some_times
 from tpdate_dist.pl._sources import Annotated, Fitted, paths_title
 from tpdate_dist.prediction.moment import measured_index
-from tpdate_dist.report.genes import evenly
 from tpdate_dist.report.views import UNCERTAINTY, Viewer, growth_ramp
 
 _CELLS = 20_000
-_MOST_PANELS = 30
 
 
 @public
@@ -55,19 +52,15 @@ def slices(
     >>> tpd.pl.slices(model, [2, 3.5, 5])
     >>> tpd.pl.slices(model.predict(7, counts=True), color=["cell_type", "Sox2"])
     """
-    cells, wanted = count("cells", cells), None if times is None else as_list(times)
-    if wanted == []:
-        raise InputError("There is no time to draw. Give at least one.")
+    cells = count("cells", cells)
     source: Annotated | Fitted
     if isinstance(model, AnnData) and not held_out:
         source = Annotated(model, colour_names(color), palette, time_key)
-        panels = source.panels(wanted or evenly(list(source.rows), _MOST_PANELS), cells)
+        panels = source.panels(some_times(times, source.rows), cells)
     else:
         source = Fitted(run_of(model), colour_names(color), palette)
         viewer, steps = source.viewer, 4 if len(model.times) == 2 else 2
-        views = [
-            viewer.at(t, cells) for t in wanted or evenly(_between(model, steps), _MOST_PANELS)
-        ]
+        views = [viewer.at(t, cells) for t in some_times(times, _between(model, steps))]
         if held_out:
             views += [viewer.held_out(piece, cells) for piece in viewer.run.slices.inner_held_out]
         panels = [source.panel(v, v.kind.replace("held out", "held-out truth")) for v in views]
@@ -165,8 +158,8 @@ def growth(
     >>> tpd.pl.growth(model)
     """
     viewer = Viewer(run := run_of(model), [], [])
-    maps, panels = [], []
-    for time in evenly(model.times[:-1], _MOST_PANELS) if times is None else as_list(times):
+    panels = []
+    for time in some_times(times, model.times[:-1]):
         model.growth(time)  # Refuses a model or a time that has none.
         pair = measured_index(run.slices, time)
         view, doublings = viewer.growth(pair, count("cells", cells))
@@ -174,10 +167,8 @@ def growth(
         panels.append(
             tissue.Panel(title, view.positions[:, viewer.plane], {"doublings": doublings})
         )
-        maps.append(doublings)
-    if not panels:
-        raise InputError("There is no time to draw. Give at least one.")
-    return tissue.slices_figure(panels, [growth_ramp(maps)], count("columns", columns), ax)
+    ramp = growth_ramp([panel.columns["doublings"] for panel in panels])
+    return tissue.slices_figure(panels, [ramp], count("columns", columns), ax)
 
 
 @public
@@ -202,8 +193,8 @@ def uncertainty(
     --------
     >>> tpd.pl.uncertainty(model)
     """
-    if times is None and isinstance(model, Model):
-        times = evenly(_between(model, 2)[1::2], _MOST_PANELS)
+    if isinstance(model, Model):
+        times = some_times(times, _between(model, 2)[1::2])
     return slices(model, times, color=UNCERTAINTY, columns=columns, cells=cells, ax=ax)
 
 
