@@ -34,7 +34,9 @@ def encoder(name: str) -> Encoder:
 def _gif(pictures: Sequence[Image.Image], rate: float) -> bytes:
     """All pictures share one palette. With one each, the colours would flicker."""
     sample = [*pictures[:: max(len(pictures) // _PALETTE_PICTURES, 1)], pictures[-1]]
-    palette = Image.fromarray(np.vstack(sample)).quantize(method=Image.Quantize.FASTOCTREE)
+    palette = Image.fromarray(np.vstack(list(map(np.asarray, sample)))).quantize(
+        method=Image.Quantize.FASTOCTREE
+    )
     # The octree averages the white of the background with colours near it.
     colours = np.reshape(palette.getpalette() or [], (-1, 3))
     colours[(colours > _NEARLY_WHITE).all(axis=1)] = 255

@@ -146,7 +146,7 @@ def _groups(states: Floats, mass: Floats, count: int, seed: int) -> tuple[Floats
     origin = mass @ cells
     cells -= origin
     members = k_means(cells, count, seed)
-    return group_means(cells, members), np.bincount(members, mass), origin
+    return group_means(cells, members), np.bincount(members, mass).astype(float), origin
 
 
 def _stretch(source: Floats, a: Floats, target: Floats, b: Floats) -> Floats:

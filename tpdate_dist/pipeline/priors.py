@@ -162,7 +162,7 @@ def _between(settings: Settings, ends: Labels, mass: Floats) -> Allowed:
     table = np.array([later.isin([*wanted.get(name, later), UNLABELLED]) for name in earlier])
     allowed, (first, second) = Allowed(table, rows, cols), ends
 
-    def named(names: Iterable[str], which: Bools) -> str:
+    def named(names: Iterable[str], which: Bools | np.bool_) -> str:
         return listing(list(np.array(names)[which]), 10)
 
     if (orphans := ~table.any(axis=0)).any():

@@ -88,7 +88,7 @@ def _frames(source: Fitted, times: Floats, most: int) -> list[tissue.Panel]:
     plane = [run.slices.modalities["spatial"].start + axis for axis in viewer.plane]
     # Large slices are all thinned alike, so that growth shows.
     thinning = min(most / max(piece.cells for piece in fitted), 1)
-    parts: list[list[tuple[Floats, ...]]] = [[] for _ in times]
+    parts: list[list[tuple[np.ndarray, ...]]] = [[] for _ in times]
     for index, piece in enumerate(fitted):
         nearness = np.interp(times, [s.time for s in fitted], np.arange(len(fitted)) == index)
         if not len(shown := np.flatnonzero(nearness)):

@@ -72,7 +72,7 @@ def sankey(
     indices = None if times is None else {measured_index(run.slices, t) for t in as_list(times)}
     if indices is not None and len(indices) < 2:
         raise InputError(f"{Option('times')} is {times!r}. Give two fitted slices or more.")
-    flows = type_flows(run, label_key, indices and sorted(indices), palette)
+    flows = type_flows(run, label_key, sorted(indices or ()), palette)
     return sankey_figure(flows, run.slices.time_key, ax)
 
 

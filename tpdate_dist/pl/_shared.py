@@ -32,8 +32,8 @@ _RETURNS = "\n\nReturns\n-------\nmatplotlib.figure.Figure\n\nExamples\n"
 
 def public(function: _Function) -> _Function:
     """Add to the docstring's parameters those of `_SHARED` that the function has."""
-    names, entries, wanted = signature(function).parameters, "", False
-    names = [name for name in names if name != "cells" or "time, cells" not in function.__doc__]
+    parameters, entries, wanted = signature(function).parameters.values(), "", False
+    names = [own.name for own in parameters if own.kind is own.KEYWORD_ONLY]
     for line in _SHARED.splitlines():
         wanted = wanted if line.startswith(" ") else line.split()[0] in names
         entries += f"\n{line}" * wanted

@@ -34,7 +34,7 @@ def type_flows(
         return np.minimum(legend.codes(own) % (len(legend.names) + 1), len(names) - 1)
 
     shares = np.array(
-        [np.bincount(types(labels[k]), cell_weights(fitted[k]), len(names)) for k in indices]
+        [np.bincount(types(labels[k]), cell_weights(fitted[k]), len(names)) for k in indices], float
     )
     masses = np.zeros((len(indices) - 1, len(names), len(names)))
     for mass, total, ends in zip(masses, shares[1:].sum(axis=1), pairwise(indices), strict=True):
