@@ -107,7 +107,7 @@ def _density_ratio(source_states: Floats, mass: Floats, target_states: Floats, s
 
         min ⟨C, γ⟩ + ε KL(γ | a ⊗ b) + ρ KL(γ1 | a)   subject to γᵀ1 = b.
 
-    This is the relaxed transport by which Waddington-OT estimates growth, with one marginal kept.
+    As in Waddington-OT, a first estimate of growth sets the masses a, and the rows are relaxed.
     A group's growth is γ1 / a, and a cell takes that of the groups near it. The slice's overall
     shift and stretch are taken out first, because relaxed transport would read them as death on
     one side and growth on the other.
