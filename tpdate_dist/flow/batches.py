@@ -60,10 +60,11 @@ class PairSampler:
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, TravellingPair]:
         """Draw z = (x₀, x₁) and z′ = (y₀, y₁) independently from the plan, and t from U[0, 1).
 
-        Returns:
-            The fractions t (count,), and each pair on its path of least action at its t: the
-            states x and y and the conditional velocities u¹ = `dx` and u² = `dy`, each (count, D).
-            The velocities are per whole interval.
+        Returns
+        -------
+        The fractions t (count,), and each pair on its path of least action at its t: the states x
+        and y and the conditional velocities u¹ = `dx` and u² = `dy`, each (count, D). The
+        velocities are per whole interval.
         """
         # Searching for sorted values is faster, so the entries are shuffled afterwards.
         entries = self._cumulative.searchsorted(np.sort(rng.random(2 * count)), side="right")
@@ -119,8 +120,9 @@ class Batches:
 
         A batch depends only on the seed, the rank and the step, so a training can resume exactly.
 
-        Yields:
-            The inputs (2 · pairs, input_width) and the targets (2 · pairs, D).
+        Yields
+        ------
+        The inputs (2 · pairs, input_width) and the targets (2 · pairs, D).
         """
         pairs = len(range(rank, self._options.batch_size, world))
         steps_a_block = max(1, _PAIRS_AT_ONCE // pairs)

@@ -26,15 +26,22 @@ def integrate(
 ) -> Floats:
     """Solve dx/dt = velocity(x, t), forwards or backwards in time.
 
-    Args:
-        velocity: Takes states (n, D) and one time, and gives their velocities (n, D).
-        states: (n, D), at the time `t_from`.
-        t_from, t_to: The times at which to start and to stop.
-        knots: The times at which the velocity may jump. No step crosses one.
-        steps: The number of steps in each stretch between knots.
+    Parameters
+    ----------
+    velocity
+        Takes states (n, D) and one time, and gives their velocities (n, D).
+    states
+        (n, D), at the time `t_from`.
+    t_from, t_to
+        The times at which to start and to stop.
+    knots
+        The times at which the velocity may jump. No step crosses one.
+    steps
+        The number of steps in each stretch between knots.
 
-    Returns:
-        The states (n, D) at `t_to`.
+    Returns
+    -------
+    The states (n, D) at `t_to`.
     """
     if steps < 1:
         raise InputError(f"steps is {steps}. Give 1 or more.")
@@ -55,8 +62,9 @@ def sketch(velocity: Velocity, states: Floats, times: Sequence[float]) -> Floats
     A step reaches its midpoint with the velocity that the step before it found. That halves the
     evaluations of the field, and the error is still of second order.
 
-    Returns:
-        The states (n, len(times) − 1, D) at all times but the first.
+    Returns
+    -------
+    The states (n, len(times) − 1, D) at all times but the first.
     """
     reached, slope = [states], velocity(states, float(np.nextafter(times[0], times[1])))
     for a, b in pairwise(map(float, times)):

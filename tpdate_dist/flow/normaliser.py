@@ -28,11 +28,16 @@ class Normaliser:
     serves several intervals it also sees a one-hot code of k, so that the velocity may jump at a
     slice. It answers with (dx/dt − trend) / speed. So no unit of time enters the training.
 
-    Attributes:
-        knots: (K + 1,), the times of the slices.
-        centre, drift: (K, D), the mean state at t = 0, and what that mean gains by t = 1.
-        spread: (K, D), the scale of the states about their mean.
-        trend, speed: (K, D), the mean of the velocities to be learned, and their scale about it.
+    Attributes
+    ----------
+    knots
+        (K + 1,), the times of the slices.
+    centre, drift
+        (K, D), the mean state at t = 0, and what that mean gains by t = 1.
+    spread
+        (K, D), the scale of the states about their mean.
+    trend, speed
+        (K, D), the mean of the velocities to be learned, and their scale about it.
     """
 
     knots: Floats

@@ -33,18 +33,28 @@ Base = Weights | SelfDriven
 class TrainOptions:
     """How to train a field. The network and Adam's settings are the paper's (appendix B.2).
 
-    Attributes:
-        steps, batch_size: The steps of Adam, and the pairs in each over all workers together.
-        paper: Train as the paper does, on states and velocities that are not normalised.
-        one_network: Train one network for all intervals, at the paper's rate.
-        blocks: The columns of each modality, which are normalised together.
-        kind: The field to learn: "particle" is v(x, t), "pair" is u¹(x, y, t), and "interaction"
-            is f(x, y, t) = u¹ − b.
-        base: For an interaction, that b.
-        learning_rate: The highest rate, in place of the default. `rate` has its course.
-        width, depth: The units in a hidden layer, and the number of such layers.
-        bfloat16: Let a CPU that has this format use it for the matrix products, which halves their
-            time. The weights, Adam and the trained field stay in float32, as does a `plain` fit.
+    Attributes
+    ----------
+    steps, batch_size
+        The steps of Adam, and the pairs in each over all workers together.
+    paper
+        Train as the paper does, on states and velocities that are not normalised.
+    one_network
+        Train one network for all intervals, at the paper's rate.
+    blocks
+        The columns of each modality, which are normalised together.
+    kind
+        The field to learn: "particle" is v(x, t), "pair" is u¹(x, y, t), and "interaction" is f(x,
+        y, t) = u¹ − b.
+    base
+        For an interaction, that b.
+    learning_rate
+        The highest rate, in place of the default. `rate` has its course.
+    width, depth
+        The units in a hidden layer, and the number of such layers.
+    bfloat16
+        Let a CPU that has this format use it for the matrix products, which halves their time. The
+        weights, Adam and the trained field stay in float32, as does a `plain` fit.
     """
 
     steps: int = 1000

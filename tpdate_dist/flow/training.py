@@ -45,16 +45,26 @@ def train(
     where the travelling pair with the endpoints z and z′ is at (x, y) at the time t, and has the
     velocities (u¹, u²) there. `Batches` lists what changes for the pair and interaction fields.
 
-    Args:
-        intervals: Consecutive pairs of slices, each with its plan γ.
-        lagrangian: Its `travel` gives the travelling pairs.
-        options: The kind of field, the network's size and the optimiser's settings.
-        device: The torch device to train on.
-        rank, world: This worker's number, and the number of workers that share each batch.
-        wrap: With several workers, makes the network average its gradients over them.
-        resume: Arrays that `checkpoint` was given. The training goes on from them exactly.
-        checkpoint: Called ten times on the way. Every worker gives it the same arrays.
-        progress: Told the step and the loss.
+    Parameters
+    ----------
+    intervals
+        Consecutive pairs of slices, each with its plan γ.
+    lagrangian
+        Its `travel` gives the travelling pairs.
+    options
+        The kind of field, the network's size and the optimiser's settings.
+    device
+        The torch device to train on.
+    rank, world
+        This worker's number, and the number of workers that share each batch.
+    wrap
+        With several workers, makes the network average its gradients over them.
+    resume
+        Arrays that `checkpoint` was given. The training goes on from them exactly.
+    checkpoint
+        Called ten times on the way. Every worker gives it the same arrays.
+    progress
+        Told the step and the loss.
     """
     if options.batch_size < world:
         raise InputError(

@@ -60,15 +60,23 @@ def _once(method: Callable[[Any], _T]) -> "cached_property[_T]":
 class Pool:
     """The n cells of both slices, the earlier slice's first, in the common frame.
 
-    Attributes:
-        start: (n, D), the measured states.
-        shifts: (stages, n, D), what each state has gained at the STAGES of its way. The later
-            slice's cells go backwards in time.
-        later: (n,), which cells are the later slice's.
-        shared: (n,), which cells lie in tissue that both slices have.
-        modalities: The columns of each part of a state.
-        plane: The columns of the position, without a coordinate that is the section's depth.
-        cache: Where the results that take long are kept.
+    Attributes
+    ----------
+    start
+        (n, D), the measured states.
+    shifts
+        (stages, n, D), what each state has gained at the STAGES of its way. The later slice's cells
+        go backwards in time.
+    later
+        (n,), which cells are the later slice's.
+    shared
+        (n,), which cells lie in tissue that both slices have.
+    modalities
+        The columns of each part of a state.
+    plane
+        The columns of the position, without a coordinate that is the section's depth.
+    cache
+        Where the results that take long are kept.
     """
 
     start: Floats

@@ -20,11 +20,16 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Cells:
     """Some measured cells that take part in a prediction.
 
-    Attributes:
-        index: The fitted slice that they are from.
-        rows, mass: (n,), their rows in that slice, and the mass that each stands for.
-        blended: Whether they are made into one tissue with the other neighbour's cells.
-        alone: Whether they are from a part of their slice that the other neighbour lacks.
+    Attributes
+    ----------
+    index
+        The fitted slice that they are from.
+    rows, mass
+        (n,), their rows in that slice, and the mass that each stands for.
+    blended
+        Whether they are made into one tissue with the other neighbour's cells.
+    alone
+        Whether they are from a part of their slice that the other neighbour lacks.
     """
 
     index: int

@@ -37,17 +37,25 @@ def draw(
 ) -> list[tuple[Cells, Floats]]:
     """Choose the measured cells that make up the tissue at a moment, and give their states there.
 
-    Args:
-        run: The fitted model.
-        moment: A time within the fitted range.
-        source: The neighbouring slice to draw on: "earlier", "later" or "both".
-        texture: Whether to keep borders sharp and to restore the fine pattern (steps 3 and 5).
-        carry: How cells move that are not blended: those of one slice, or under the paper's preset.
-        paths: How blended cells move. A baseline gives its own `carry` and `paths`.
+    Parameters
+    ----------
+    run
+        The fitted model.
+    moment
+        A time within the fitted range.
+    source
+        The neighbouring slice to draw on: "earlier", "later" or "both".
+    texture
+        Whether to keep borders sharp and to restore the fine pattern (steps 3 and 5).
+    carry
+        How cells move that are not blended: those of one slice, or under the paper's preset.
+    paths
+        How blended cells move. A baseline gives its own `carry` and `paths`.
 
-    Returns:
-        Groups of cells, each from one slice and in rising order, with their states (rows, D) in
-        scaled units and in the frame of the results.
+    Returns
+    -------
+    Groups of cells, each from one slice and in rising order, with their states (rows, D) in scaled
+    units and in the frame of the results.
     """
     chosen = select(run, moment, source)
     if not chosen[0].blended:

@@ -45,10 +45,14 @@ class Borders(NamedTuple):
     def between(cls, features: Floats, positions: Floats, later: Bools) -> Self:
         """Compare the two slices at the place of each cell.
 
-        Args:
-            features: (n, k), of both slices' cells, with a total variance of 1.
-            positions: (n, d), all carried to the same time.
-            later: (n,), which cells are the later slice's.
+        Parameters
+        ----------
+        features
+            (n, k), of both slices' cells, with a total variance of 1.
+        positions
+            (n, d), all carried to the same time.
+        later
+            (n,), which cells are the later slice's.
         """
         means = [local_mean(positions[side], positions, RING) for side in (~later, later)]
         first, second = means[0] @ features[~later], means[1] @ features[later]

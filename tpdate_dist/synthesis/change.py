@@ -31,14 +31,20 @@ _SAME_CELL, _NEVER = -1e-3, -1e30
 def needed_share(own: Floats, reached: Floats, other: Floats, spatial: slice) -> Floats:
     """The share ⟨drift, change⟩ / ‖change‖² of each cell's change in features, held to [0, 1].
 
-    Args:
-        own: (m, D), the states of one slice.
-        reached: (m, D), where the flow takes them by the time of the other slice.
-        other: (n, D), the states of that slice.
-        spatial: The columns of the position. All other columns count as features.
+    Parameters
+    ----------
+    own
+        (m, D), the states of one slice.
+    reached
+        (m, D), where the flow takes them by the time of the other slice.
+    other
+        (n, D), the states of that slice.
+    spatial
+        The columns of the position. All other columns count as features.
 
-    Returns:
-        The shares (m,).
+    Returns
+    -------
+    The shares (m,).
     """
     features = np.delete(np.arange(own.shape[1]), spatial)
     variances = (own.var(axis=0, dtype=float) + other.var(axis=0, dtype=float)) / 2

@@ -44,12 +44,17 @@ class Level(NamedTuple):
 class Rates:
     """A regression of every gene on the features, and the form that the measured values have.
 
-    Attributes:
-        kind: "counts", "log" or "scaled". Counts are modelled as shares of their cell's total.
-        whole: Whether the values are whole numbers.
-        mean: (genes,), over all cells.
-        loadings, intercept: (k, genes) and (genes,). A cell's expected values are its features @
-            `loadings` + `intercept`. Without them, the features are the values themselves.
+    Attributes
+    ----------
+    kind
+        "counts", "log" or "scaled". Counts are modelled as shares of their cell's total.
+    whole
+        Whether the values are whole numbers.
+    mean
+        (genes,), over all cells.
+    loadings, intercept
+        (k, genes) and (genes,). A cell's expected values are its features @ `loadings` +
+        `intercept`. Without them, the features are the values themselves.
     """
 
     kind: str
@@ -68,11 +73,16 @@ class Rates:
     ) -> csr_array:
         """Draw the cells' values anew, once their features have changed.
 
-        Args:
-            values: (cells, all genes), as they were measured.
-            before, after: (cells, k), the features as they were measured and as they are now.
-            rng: The source of the draws.
-            genes: The columns to return, by default all.
+        Parameters
+        ----------
+        values
+            (cells, all genes), as they were measured.
+        before, after
+            (cells, k), the features as they were measured and as they are now.
+        rng
+            The source of the draws.
+        genes
+            The columns to return, by default all.
         """
         if np.array_equal(before, after):
             return values if genes is None else values[:, genes]

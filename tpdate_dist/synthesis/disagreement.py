@@ -16,12 +16,16 @@ def disagreement(features: tuple[Floats, Floats], positions: tuple[Floats, Float
     distance, since a third slice is hard to foretell where cells are mixed. A shift of a whole
     slice's features is the same everywhere, and is left out.
 
-    Args:
-        features: (m, k) and (n, k), of the earlier and the later slice.
-        positions: (m, d) and (n, d), both carried to the same time.
+    Parameters
+    ----------
+    features
+        (m, k) and (n, k), of the earlier and the later slice.
+    positions
+        (m, d) and (n, d), both carried to the same time.
 
-    Returns:
-        The values (m + n,), those at the earlier slice's cells first.
+    Returns
+    -------
+    The values (m + n,), those at the earlier slice's cells first.
     """
     places = np.vstack(positions)
     around = [local_mean(own, places, NEIGHBOURS) for own in positions]

@@ -162,14 +162,20 @@ def fill(places: Floats, positions: Floats, expected: Floats, thresholds: Floats
     A node prefers a cell that lies near it, and whose expected copies exceed its threshold. A cell
     gets a second node only if it is expected more than once, or if the cells run out.
 
-    Args:
-        places: (m, 2), the nodes, in pitches.
-        positions: (n, 2), the cells, in pitches.
-        expected: (n,), how many copies of each cell are wanted, on average.
-        thresholds: (n,), from `turns.thresholds`.
+    Parameters
+    ----------
+    places
+        (m, 2), the nodes, in pitches.
+    positions
+        (n, 2), the cells, in pitches.
+    expected
+        (n,), how many copies of each cell are wanted, on average.
+    thresholds
+        (n,), from `turns.thresholds`.
 
-    Returns:
-        The cell (m,) on each node.
+    Returns
+    -------
+    The cell (m,) on each node.
     """
     usable = np.flatnonzero(expected > 0)
     count, n = min(CANDIDATES, len(usable)), len(places)

@@ -20,11 +20,16 @@ def likeness(features: Floats, positions: Floats) -> Floats:
 def without_repeats(rows: Ints, allowed: Ints, points: Floats, groups: Ints) -> Ints:
     """Replace each surplus copy of a cell by a similar cell that has not been drawn.
 
-    Args:
-        rows: (m,), the drawn cells, out of n.
-        allowed: (n,), how often each cell may appear.
-        points: (n, k). A stand-in is near the cell that it replaces, in these coordinates.
-        groups: (n,). A stand-in is from the same group.
+    Parameters
+    ----------
+    rows
+        (m,), the drawn cells, out of n.
+    allowed
+        (n,), how often each cell may appear.
+    points
+        (n, k). A stand-in is near the cell that it replaces, in these coordinates.
+    groups
+        (n,). A stand-in is from the same group.
     """
     order, found = np.argsort(rows, kind="stable"), rows.copy()
     # A cell's first copy has the number 0, its second 1, and so on.

@@ -35,10 +35,14 @@ def wanted_pattern(slices: list[tuple[Floats, csr_array]], u: float, mixed: Floa
     The slices' correlations are interpolated, and not their covariances, since a mix may vary more
     than either slice.
 
-    Args:
-        slices: For the earlier and the later slice, its features (cells, k) and its `links`.
-        u: From 0 at the earlier slice to 1 at the later.
-        mixed: (n, k), the features of the cells that are to be arranged.
+    Parameters
+    ----------
+    slices
+        For the earlier and the later slice, its features (cells, k) and its `links`.
+    u
+        From 0 at the earlier slice to 1 at the later.
+    mixed
+        (n, k), the features of the cells that are to be arranged.
     """
     covariance, variances = np.zeros(()), np.zeros(())
     for weight, (features, link) in zip((1 - u, u), slices, strict=True):
@@ -52,13 +56,18 @@ def wanted_pattern(slices: list[tuple[Floats, csr_array]], u: float, mixed: Floa
 def arrange(features: Floats, positions: Floats, wanted: Floats) -> Ints:
     """Swap neighbouring cells to solve the problem above.
 
-    Args:
-        features: (n, k), principal components with a total variance of about 1.
-        positions: (n, d). Cell i starts at position i.
-        wanted: C* (k, k), from `wanted_pattern`.
+    Parameters
+    ----------
+    features
+        (n, k), principal components with a total variance of about 1.
+    positions
+        (n, d). Cell i starts at position i.
+    wanted
+        C* (k, k), from `wanted_pattern`.
 
-    Returns:
-        For each position, the cell that comes to lie there.
+    Returns
+    -------
+    For each position, the cell that comes to lie there.
     """
     cells = np.arange(len(positions))
     if len(cells) <= 2 * RING:

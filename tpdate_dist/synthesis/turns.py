@@ -39,14 +39,19 @@ TILE = 1024
 def thresholds(features: Floats, positions: Floats, later: Bools) -> Floats:
     """Order the cells of both slices by kernel herding.
 
-    Args:
-        features: (n, k), of both slices' cells, with a total variance of 1.
-        positions: (n, d), all carried to the same time.
-        later: (n,), which cells are the later slice's.
+    Parameters
+    ----------
+    features
+        (n, k), of both slices' cells, with a total variance of 1.
+    positions
+        (n, d), all carried to the same time.
+    later
+        (n,), which cells are the later slice's.
 
-    Returns:
-        For each cell, a threshold between 0 and 1. The cell is present while the share p of its
-        slice is above that.
+    Returns
+    -------
+    For each cell, a threshold between 0 and 1. The cell is present while the share p of its slice
+    is above that.
     """
     found = np.empty(len(later))
 
