@@ -49,7 +49,8 @@ def has_colour(png, colour):
 
 def test_the_page_draws_what_the_model_predicts(browser, awkward_report, awkward_model):
     page = browser.open(awkward_report)
-    assert page.js("document.querySelectorAll('.js-plotly-plot').length") == 8
+    assert page.js("document.querySelectorAll('.js-plotly-plot').length") == 9
+    assert sum(trace(page, "flows", "link.value")) > 0.9
     before = page.picture("#tissue .plot")
     assert all(has_colour(before, colour) for colour in PALETTE[: len(LABELS)])
     assert page.text("#tissue output") == [f"{TIME_KEY} 1 measured"]
