@@ -1,7 +1,11 @@
-"""From raw counts to predicted counts, at 3 × 90,000 cells × 20,000 genes, 5% filled."""
+"""From raw counts to predicted counts, at 3 × 90,000 cells × 20,000 genes, 5% filled.
+
+With the argument `depth`, a tilted section takes the place of the predicted slice.
+"""
 
 import shutil
 import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -50,7 +54,12 @@ def command(name: str, *arguments: object) -> None:
 if __name__ == "__main__":
     if not COUNTS.exists():
         write_counts()
+    axis = sys.argv[1] if sys.argv[1:] else "time"
     run, out = WORK / "counts-run", WORK / "predicted.h5ad"
     shutil.rmtree(run, ignore_errors=True)
-    command("fit", COUNTS, "--out", run)
-    command("predict", run, "--time", 0.5, "--counts", "--out", out)
+    command("fit", COUNTS, "--axis", axis, "--out", run)
+    if axis == "time":
+        command("predict", run, "--time", 0.5, "--counts", "--out", out)
+    else:
+        plane = "--point .5 .5 .02 --normal .012 0 1 --thickness .002 --depth-scale .02"
+        command("section", run, *plane.split(), "--counts", "--out", out)

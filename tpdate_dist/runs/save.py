@@ -33,5 +33,7 @@ def _copy(source: str, target: str) -> None:
     """A stage's record is copied last, because it marks the folder as whole."""
     (reader, start), (writer, end) = storage.filesystem(source), storage.filesystem(target)
     for path in sorted(reader.find(start), key=lambda path: path.endswith("/stage.json")):
+        if path.startswith(f"{start}/cache/"):  # It is large, and is computed again when needed.
+            continue
         with reader.open(path, "rb") as old, writer.open(end + path[len(start) :], "wb") as new:
             shutil.copyfileobj(old, new)
