@@ -6,7 +6,7 @@ import pytest
 from anndata import read_h5ad
 from scipy.stats.qmc import PoissonDisk
 
-from benchmarks.lineage import COMMON, related
+from benchmarks.lineage import related
 from tpdate_dist.growth.division import count_descendants
 from tpdate_dist.growth.rates import estimate_growth
 
@@ -68,7 +68,7 @@ def test_spots_that_recur_are_not_the_same_cells():
 
 def test_the_lineage_of_a_tracked_embryo(quick_fit, shared_data):
     embryo = read_h5ad(shared_data / "worm" / "embryo.h5ad")
-    model = quick_fit(embryo, growth=True, **COMMON)
+    model = quick_fit(embryo, growth=True, features="X", spatial_key="spatial3d", steps=1)
     plans = [model.coupling(*times).toarray() for times in pairwise(model.times)]
     shares = [plan[truth].sum() for plan, truth in zip(plans, related(embryo), strict=True)]
     assert np.mean(shares) > 0.55

@@ -138,7 +138,9 @@ def test_a_fit_redoes_the_damaged_stage_alone(fitted, run, pattern, fault):
     assert {path: path.read_bytes() for path in others} == others
 
 
-def test_a_fit_mends_an_old_folder(tmp_path):
+def test_a_fit_mends_an_old_folder(tmp_path, monkeypatch):
+    # The network is trained again, and the stored one was trained in float32.
+    monkeypatch.setattr("tpdate_dist.flow.training._cpu_has_bfloat16", lambda: False)
     whole = OLD / "written-by-dcde2c4/run"
     run = shutil.copytree(whole, tmp_path / "run")
     for pattern in ("prepare-*/slices/0/names.json", "align-*/states/1/c/0/0"):

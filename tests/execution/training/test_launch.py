@@ -86,7 +86,7 @@ def late_plan(job, condition):
 
 @pytest.mark.slow
 def test_workers_start_while_their_pair_is_still_being_coupled(ray_cluster, train_job):
-    engine = replace(TWO_WORKERS, ran=[])
+    engine = replace(TWO_WORKERS, ran={})
     pairs = late_plan(train_job, lambda: len(train_workers()) == 2)
     field = Field(train_flow(engine, train_job, workers=2, pairs=pairs).weights)
     middle = storage.read_array(train_job.states[0]) + 0.5
@@ -96,7 +96,7 @@ def test_workers_start_while_their_pair_is_still_being_coupled(ray_cluster, trai
 
 @pytest.mark.slow
 def test_early_workers_give_their_cpus_to_a_plan_that_is_late(ray_cluster, train_job):
-    engine = replace(TWO_WORKERS, ran=[])
+    engine = replace(TWO_WORKERS, ran={})
     alone = train_flow(LOCAL, train_job)
 
     def given_up():
