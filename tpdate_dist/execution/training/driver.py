@@ -1,5 +1,6 @@
 """The driver's side of a Ray Train run."""
 
+import sys
 import threading
 import time
 import uuid
@@ -29,7 +30,9 @@ from tpdate_dist.units import slot
 _RESTARTS = 3
 _POLL_SECONDS = 0.05
 _END_SECONDS = 10
-_ABORT_SECONDS = 15
+# A controller that is killed leaves its CPUs taken. So a job that goes on waits long for it to
+# abort, and one that has failed or been interrupted only briefly.
+_ABORT_SECONDS, _HURRIED_ABORT_SECONDS = 180, 15
 _VARIABLES = {
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2",
     # Workers that find no CPUs in this time give way to a single one.
@@ -97,7 +100,7 @@ def train_together(
                 f"{Command()} resumes from the last checkpoint. Ray says:\n{error}"
             ) from error
         finally:
-            _stop(fitting, queue)
+            _stop(fitting, queue, _HURRIED_ABORT_SECONDS if sys.exception() else _ABORT_SECONDS)
 
 
 def _follow(
@@ -126,14 +129,14 @@ def _follow(
         slot().check()
 
 
-def _stop(fitting: Future[Any], queue: Any) -> None:
+def _stop(fitting: Future[Any], queue: Any, seconds: float) -> None:
     """End the controller, if it is still running. Only an abort also frees its CPUs."""
     with suppress(RayActorError):
         while not fitting.done():
             if controller := ray.get(queue.controller.remote()):
                 ray_internals.abort_training(controller)
                 # It cannot answer while it waits for its workers to start.
-                wait([fitting], _ABORT_SECONDS)
+                wait([fitting], seconds)
                 ray.kill(controller)
             wait([fitting], _POLL_SECONDS)
     ray.kill(queue)
