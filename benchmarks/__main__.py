@@ -6,9 +6,9 @@ import sys
 
 ROUTINE = ["job", "against_pot"]
 # These take long, or need real data or an environment of their own.
-ON_REQUEST = ["spectrum", "tenfold", "counts", "atlas", "network", "shared_steps", "against_faiss"]
+ON_REQUEST = ["spectrum", "tenfold", "counts", "atlas", "shared_steps", "against_faiss"]
 ON_REQUEST += ["held_out", "clusters", "lineage", "drivers", "oblique", "drivers"]
-PEERS = ["deepspatial", "faiss", "moscot", "paste", "torchcfm"]
+PEERS = ["deepspatial", "faiss", "moscot", "paste"]
 ON_REQUEST += [f"against_{peer}" for peer in PEERS]
 
 

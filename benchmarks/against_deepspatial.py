@@ -13,11 +13,12 @@ from pathlib import Path
 import anndata
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.stats import zscore
 
 from benchmarks.commands import RUN, timed, timed_fit
 from benchmarks.measure import WORK, record
 from benchmarks.real_data import required
-from tpdate_dist.metrics.coherence import coherence
+from tpdate_dist.metrics.coherence import coherence, morans_i
 from tpdate_dist.metrics.discrepancy import TrueSlice
 from tpdate_dist.metrics.scores import Cloud
 
@@ -58,11 +59,22 @@ def main() -> None:
     files |= {"tpdate": ours, "DeepSpatial": THEIRS}
     sections = {name: anndata.read_h5ad(file) for name, file in files.items()}
     record("deepspatial", **{k: float(v) for k, v in sections["DeepSpatial"].uns.items()})
+    # Its section comes out too small, so it is also scored at its neighbours' place and size.
+    around = np.vstack([sections[f"copy-{side}"].obsm["spatial"] for side in ("earlier", "later")])
+    resized = sections["DeepSpatial, resized"] = sections["DeepSpatial"].copy()
+    own = resized.obsm["spatial"]
+    record("deepspatial", size=float((own.std(axis=0) / around.std(axis=0)).mean()))
+    resized.obsm["spatial"] = around.mean(axis=0) + zscore(own) * around.std(axis=0)
     truth, *guesses = clouds(list(sections.values()), measured=3)
     judge = TrueSlice(truth)
     for name, guess in zip(list(sections)[1:], guesses, strict=True):
         scores = {"discrepancy": judge.discrepancy(guess).interval()}
-        record("deepspatial", method=name, **scores, coherence=coherence(guess, truth))
+        record(
+            "deepspatial",
+            method=name,
+            **scores,
+            coherence=coherence(morans_i(guess), morans_i(truth)),
+        )
 
     figure = Figure(figsize=(12, 4), layout="constrained")
     classes = list(sections["true"].obs["cell_class"].cat.categories)
