@@ -1,6 +1,5 @@
 """What a run folder keeps for later predictions changes no result, whatever has happened to it."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -12,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tpdate_dist as tpd
+from tests.permissions import bound_by_permissions
 from tests.same import assert_same
 from tpdate_dist.prediction import cache, pool
 from tpdate_dist.store.damage import check_stage
@@ -69,9 +69,8 @@ def test_readers_side_by_side_agree(folder, wanted):
 def test_a_folder_that_cannot_keep_anything_still_predicts(folder, wanted, obstacle):
     trained = next(folder.glob("train-*"))
     (trained / "cache").touch() if obstacle == "a file in the way" else trained.chmod(0o555)
-    if obstacle == "no permission" and os.access(trained, os.W_OK):
-        pytest.skip("this user may write anywhere")
-    assert_same(predicted(folder), wanted)
+    with bound_by_permissions():
+        assert_same(predicted(folder), wanted)
     assert not kept(folder)
     trained.chmod(0o755)
 
