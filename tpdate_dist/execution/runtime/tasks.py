@@ -139,8 +139,10 @@ class Tasks:
                     else:
                         logger.log(*content)
                 raise CancelledError
-            except BaseException:
-                _cancel(stream)
+            except BaseException as error:
+                # A task that has raised is ending by itself. To force it could kill its worker
+                # just as that takes on the next task.
+                _cancel(stream, grace=_CANCEL_SECONDS if isinstance(error, RayTaskError) else 0)
                 raise
 
     def _meet(self, nodes: set[str]) -> None:
@@ -190,9 +192,9 @@ def _memory(needed: float) -> int:
     return min(steps * _MEMORY_STEP, capacity.largest_node("memory")) if steps else 0
 
 
-def _cancel(stream: Any) -> None:
-    """Return once the task has ended, so that it writes no more."""
+def _cancel(stream: Any, grace: float) -> None:
+    """Return once the task has ended, so that it writes no more. After `grace` s it is forced."""
     with suppress(RayError):
-        if not ray.wait([stream.completed()], timeout=0)[0]:
+        if not ray.wait([stream.completed()], timeout=grace)[0]:
             ray.cancel(stream, force=True)
             ray.wait([stream.completed()], timeout=_CANCEL_SECONDS)
