@@ -16,12 +16,16 @@ from tests.processes import is_running
 from tpdate_dist.cli import main
 from tpdate_dist.store.export import write_anndata
 
-# The command itself, which sends the signal as it shows progress, once a file has appeared.
+# The command itself, which sends the signal as it shows progress, once a file has appeared. Its
+# second pair goes no further than a checkpoint, so that it cannot end before the signal arrives.
 COMMAND = """
-import glob, os, signal, sys
+import glob, os, signal, sys, time
 import psutil
 from tpdate_dist.cli import main
 from tpdate_dist.interface.bars import _Bars
+from tpdate_dist.interface.progress import Update
+from tpdate_dist.pipeline import couple
+from tpdate_dist.units import slot
 
 sign, pattern, *words = sys.argv[1:]
 sent = []
@@ -32,8 +36,15 @@ def show(bars, update):
         print(sent[0], file=sys.__stdout__, flush=True)
         os.killpg(0, int(sign))
 
+class Endless(couple.PairJob):
+    def save(self, start):
+        super().save(start)
+        while self.pair == 1:
+            slot().progress(Update("couple", 0, 1))
+            time.sleep(0.05)
+
 signal.signal(signal.SIGINT, signal.default_int_handler)
-_Bars.show = show
+_Bars.show, couple.PairJob = show, Endless
 sys.exit(main(words))
 """
 FIT = "fit in.h5ad --out run --features X --align none --lam 0 --steps 10 --tracking-uri none"

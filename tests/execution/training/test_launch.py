@@ -52,19 +52,25 @@ def test_an_interrupted_training_resumes_to_the_same_weights(train_job):
 
 
 @pytest.mark.slow
-def test_a_killed_worker_is_replaced_and_changes_no_weight(ray_cluster, train_job):
-    steps, groups = [], []
+def test_a_killed_worker_is_replaced_and_changes_no_weight(ray_cluster, train_job, tmp_path):
+    (marks := tmp_path / "workers").mkdir()
 
-    def kill_once(update):
-        steps.extend([update.values["loss"]] if update.values else [])
-        if update.done >= 0.3 * update.total and (group := train_workers()):
-            if not groups:
-                os.kill(group[-1], signal.SIGKILL)
-            groups.append(group)
+    class Fatal(Kinetic):
+        """Kills the second of the first two workers as it draws pairs after a checkpoint."""
 
-    disturbed = train_flow(TWO_WORKERS, train_job, kill_once, workers=2)
-    assert len({pid for group in groups for pid in group}) == 4, "two workers, then two new ones"
-    assert steps.count(steps[0]) == 1, "it started again from the beginning"
+        def travel(self, *points):
+            (marks / str(os.getpid())).touch()
+            saved = storage.exists(f"{train_job.scratch}/checkpoint.npz")
+            if saved and ray.train.get_context().get_world_rank() == 1 and not died.exists():
+                died.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return super().travel(*points)
+
+    updates, died, job = [], tmp_path / "died", replace(train_job, lagrangian=Fatal(1.0))
+    disturbed = train_flow(TWO_WORKERS, job, updates.append, workers=2)
+    assert len(os.listdir(marks)) == 4, "two workers, then two new ones"
+    losses = [update.values["loss"] for update in updates if update.values]
+    assert losses.count(losses[0]) == 1, "it started again from the beginning"
     assert_same(disturbed, train_flow(TWO_WORKERS, train_job, workers=2))
 
 
