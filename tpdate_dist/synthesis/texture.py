@@ -21,12 +21,14 @@ from tpdate_dist.numerics.neighbours import RING, averaging, nearest_others
 # The most rounds, and the step of the ascent on M. They remove most of the shortfall. More of
 # either removes little more, and moves more cells.
 ROUNDS, RATE = 20, 10.0
+# The compiled loops over features take this many at a time, and any that are left one by one.
+_LANES = 32
 
 
 def links(near: Ints) -> csr_array:
     """The symmetric matrix W (n, n) for which C = Xᵀ W X / n, from each cell's `nearest_others`."""
     mean = averaging(near, len(near))
-    return csr_array(mean + mean.T) / np.float32(2)
+    return csr_array(mean + mean.T) * np.float32(0.5)  # SciPy's division would give float64.
 
 
 def wanted_pattern(slices: list[tuple[Floats, csr_array]], u: float, mixed: Floats) -> Floats:
@@ -80,17 +82,20 @@ def arrange(features: Floats, positions: Floats, wanted: Floats) -> Ints:
     variances = features.var(axis=0) + 1e-6
     scale = np.sqrt(np.clip(np.diag(wanted) / variances, 0.01, 1) / variances) ** 0.5
     scale = (scale / np.sqrt((variances * scale**2).max())).astype(np.float32)
-    x = ((features - features.mean(axis=0)) * scale).astype(np.float32)
+    # Features of 0 fill the last lanes. They change no sum.
+    padding = (0, -len(scale) % _LANES)
+    x = np.pad(((features - features.mean(axis=0)) * scale).astype(np.float32), [(0, 0), padding])
     s = ((positions - positions.mean(axis=0)) / spacing).astype(np.float32)
-    wanted, means = wanted * np.outer(scale, scale), link @ x
-    multiplier, graph = np.zeros_like(wanted), (link.indptr, link.indices, link.data)
+    wanted, weights = np.pad(wanted * np.outer(scale, scale), padding), np.pad(scale**-2, padding)
+    multiplier, means, y = np.zeros_like(wanted), link @ x, np.empty_like(x)
     for _ in range(ROUNDS):
-        shortfall = wanted - x[cells].T @ means / len(x)
-        if np.diag(shortfall) @ scale**-2 <= 0:
+        shortfall = wanted - x.T @ means / len(x)
+        if np.diag(shortfall) @ weights <= 0:
             break
         values, axes = np.linalg.eigh(multiplier + RATE * shortfall)
         multiplier = axes * np.maximum(values, 0) @ axes.T
-        _swap(x, x @ multiplier.astype(np.float32), s, *graph, means, cells)
+        np.matmul(x, multiplier.astype(np.float32), out=y)
+        _swap(x, y, s, link.indptr, link.indices, link.data, means, cells)
     return cells
 
 
@@ -100,26 +105,29 @@ def _swap(
 ) -> None:
     """Give each place a in turn its best swap with a neighbouring place b, if any is a gain.
 
-    `x` are the cells' features, `y` is X M, and `s` are the places. W is given by the CSR arrays
-    `starts`, `near` and `w`. It updates the `cells` at the places, and the `means` W X.
+    `s` are the places, and W is given by the CSR arrays `starts`, `near` and `w`. The others have
+    a row for each place, and are kept up to date: its cell in `cells`, that cell's features in `x`,
+    X M in `y`, and W X in `means`.
     """
     for a in range(len(cells)):
-        i, best, most = cells[a], a, np.float32(0)
+        best, most = a, np.float32(0)
         for edge in range(starts[a], starts[a + 1]):
-            b = near[edge]
-            j, gain = cells[b], np.float32(0)
+            b, weight, gain = near[edge], w[edge], np.float32(0)
             for k in range(x.shape[1]):
                 # Each of the two is in the other's mean, and they stay neighbours.
-                pull = means[a, k] - means[b, k] - w[edge] * (x[j, k] - x[i, k])
-                gain += (y[j, k] - y[i, k]) * pull
+                pull = means[a, k] - means[b, k] - weight * (x[b, k] - x[a, k])
+                gain += (y[b, k] - y[a, k]) * pull
             for k in range(s.shape[1]):
-                gain -= (s[i, k] - s[j, k]) * (s[a, k] - s[b, k])
+                gain -= (s[cells[a], k] - s[cells[b], k]) * (s[a, k] - s[b, k])
             if gain > most:
                 best, most = b, gain
         if best != a:
-            j = cells[best]
-            cells[a], cells[best] = j, i
-            for place, come, gone in ((a, j, i), (best, i, j)):
+            for place, other in ((a, best), (best, a)):
                 for edge in range(starts[place], starts[place + 1]):
+                    b, weight = near[edge], w[edge]
                     for k in range(x.shape[1]):
-                        means[near[edge], k] += w[edge] * (x[come, k] - x[gone, k])
+                        means[b, k] += weight * (x[other, k] - x[place, k])
+            cells[a], cells[best] = cells[best], cells[a]
+            for k in range(x.shape[1]):
+                x[a, k], x[best, k] = x[best, k], x[a, k]
+                y[a, k], y[best, k] = y[best, k], y[a, k]
