@@ -6,8 +6,8 @@ import sys
 
 ROUTINE = ["job", "against_pot"]
 # These take long, or need real data or an environment of their own.
-ON_REQUEST = ["spectrum", "tenfold", "counts", "atlas", "shared_steps", "against_faiss"]
-ON_REQUEST += ["held_out", "clusters", "lineage", "drivers", "oblique", "drivers"]
+ON_REQUEST = ["spectrum", "tenfold", "counts", "atlas", "shared_steps"]
+ON_REQUEST += ["held_out", "clusters", "lineage", "drivers", "oblique"]
 PEERS = ["deepspatial", "faiss", "moscot", "paste"]
 ON_REQUEST += [f"against_{peer}" for peer in PEERS]
 

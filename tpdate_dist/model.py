@@ -576,7 +576,7 @@ class Model:
         Returns
         -------
         DataFrame
-            A row for each gene of the input, the strongest positive first. `correlation` is
+            A row for each gene of that slice, the strongest positive first. `correlation` is
             Pearson's, of log-normalised expression with the `fraction` of `ancestors` or
             `descendants`. `p_value` is against an unrelated pattern with the gene's own spatial
             structure, and `fdr` is the false discovery rate, by Benjamini and Yekutieli.
@@ -610,7 +610,8 @@ class Model:
         Returns
         -------
         DataFrame
-            Times by genes. Counts are log-normalised, and other values keep their scale.
+            Times by genes. Counts are log-normalised, and other values keep their scale. A time
+            at which the cells have no relatives has NaN.
 
         Examples
         --------

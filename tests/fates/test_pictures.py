@@ -31,7 +31,7 @@ def test_ribbons_do_not_cross_where_they_need_not():
     masses = np.zeros((1, 6, 6))
     masses[0, [0, 1, 2], [5, 3, 4]] = 1 / 3
     shares = np.vstack([masses[0].sum(axis=1), masses[0].sum(axis=0)])
-    tops = Flows("", ["0", "1"], list("abcdef"), [], shares, masses).tops
+    tops = Flows("", ["0", "1"], list("abcdef"), [], shares, masses, shares[:1]).tops
     np.testing.assert_allclose(tops[0, [0, 1, 2]], tops[1, [5, 3, 4]])
 
 

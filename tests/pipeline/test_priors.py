@@ -65,13 +65,34 @@ def test_a_label_goes_as_far_as_it_must(quick_fit):
 
 def test_growth_frees_the_masses_and_a_label_without_a_future_dies(quick_fit):
     adata = slices(later=(0.3, 0.7, 0))
-    model = quick_fit(adata, allowed_transitions=OWN, growth=True, **PLAIN)
+    with pytest.warns(tpd.TpdateWarning, match="'neuron' of slice 0 become nothing"):
+        model = quick_fit(adata, allowed_transitions=OWN, growth=True, **PLAIN)
     assert not model.coupling(0, 1).toarray()[forbidden(adata, OWN)].any()
     factors = model.growth(0)["factor"].groupby(adata.obs["type"]).mean()
     assert factors.to_dict() == pytest.approx({"stem": 0.6, "glia": 2.8, "neuron": 0})
     for source in ("both", "earlier"):
         assert np.isfinite(model.predict(0.5, source=source).obsm["spatial"]).all()
     assert list(model.transitions(0, 1).index) == ["glia", "stem"]
+
+
+def test_a_lone_source_of_a_large_label_gets_a_warning(quick_fit):
+    adata = slices(earlier=(1, 0, 0), later=(0.5, 0.5, 0))
+    adata.obs.loc["0", "type"] = None
+    with pytest.warns(tpd.TpdateWarning, match=r"'\(no label\)' of slice 0 must grow 100 times"):
+        quick_fit(adata, allowed_transitions={"stem": "stem"}, growth=True, **PLAIN)
+
+
+@pytest.mark.parametrize("growth", [False, True])
+def test_the_table_takes_two_steps_across_a_held_out_slice(quick_fit, growth):
+    """Stem cells become glia, which only the held-out slice has, and then neurons."""
+    names = np.repeat([["stem", "other"], ["glia", "other"], ["neuron", "other"]], 50, axis=1)
+    obs = pd.DataFrame({"time": np.repeat([0, 1, 2], 100), "type": names.ravel()})
+    values, positions = np.random.default_rng(0).normal(size=(2, 300, 2))
+    adata = AnnData(values, obs.rename(index=str), obsm={"spatial": positions})
+    table = {"stem": "glia", "glia": "neuron", "other": "other"}
+    model = quick_fit(adata, hold_out=1, allowed_transitions=table, growth=growth, **PLAIN)
+    shares = model.transitions(0, 2)
+    assert [shares.loc["stem", "neuron"], shares.loc["other", "other"]] == [1, 1]
 
 
 def test_unlisted_labels_and_unlabelled_cells_are_free(quick_fit):

@@ -119,3 +119,8 @@ def test_stages_that_a_release_named_after_the_source_are_kept(fit_tissue, tmp_p
     assert {name.partition("-")[0] for name in stages(gain=1.01) - before} == {"interaction"}
     redone = {name.partition("-")[0] for name in stages(lam=3) - before}
     assert redone == {"couple", "train", "interaction"}
+
+
+def test_a_high_penalty_hides_no_change_in_the_other_values():
+    costs = np.random.default_rng(0).random(2000)
+    assert len({digest([np.where(costs > 0.9, 1e9, lam * costs)]) for lam in (1, 1.01)}) == 2

@@ -5,14 +5,14 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array, vstack
 
 from tpdate_dist.data.expression import log_normalised
 from tpdate_dist.data.measured import Measured
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.candidates import true_states
 from tpdate_dist.fates import association
-from tpdate_dist.fates.lineage import kinship
+from tpdate_dist.fates.lineage import kinship, require_relatives
 from tpdate_dist.interface.errors import InputError, did_you_mean
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Floats, Ints
@@ -50,14 +50,15 @@ def drivers(run: Run, time: Time, rows: Ints, at: Time) -> pd.DataFrame:
         )
     positions = states[related, run.slices.modalities["spatial"]].astype(float)
     patch = association.patches(positions)
-    correlation, means = _summarise(measured, piece, related, fate, patch)
+    correlation, means = _summarise(measured, piece, related, fate, patch, samples)
     p_values = association.spatial_p_values(
         group_means(positions, patch), group_means(fate, patch), means
     )
     table = pd.DataFrame(
         {"correlation": correlation, "p_value": p_values}, pd.Index(measured.genes, name="gene")
     )
-    table["fdr"] = false_discovery_control(p_values, method="by")
+    table = table.drop(table.index[measured.absent(piece)])
+    table["fdr"] = false_discovery_control(table["p_value"], method="by")
     return table.sort_values("correlation", ascending=False, kind="stable")
 
 
@@ -67,7 +68,8 @@ def trends(
     """The mean of the `genes` in the lineage of the `rows` at `time`, at each of the `times`.
 
     At a fitted slice that is the mean of their measured relatives, by the plans. In between it
-    changes at a steady rate, as a cell's features do on its path.
+    changes at a steady rate, as a cell's features do on its path. Where they have no
+    relatives, it is NaN.
     """
     measured, start = _with_genes(run), measured_index(run.slices, time)
     fitted, genes = run.slices.fitted, list(dict.fromkeys(genes))
@@ -76,7 +78,8 @@ def trends(
 
     @cache
     def mean(index: int) -> Floats:
-        weights = kinship(run, start, rows, index)[0]
+        if not (weights := kinship(run, start, rows, index)[0]).any():
+            return np.full(len(columns), np.nan)
         blocks = _levels(measured, fitted[index], np.flatnonzero(weights), target)
         weights = weights[weights > 0] / weights.sum()
         return np.sum([weights[own] @ values[:, columns] for own, values in blocks], axis=0)
@@ -113,8 +116,9 @@ def _columns(measured: Measured, genes: Sequence[str]) -> Ints:
 def _fates(run: Run, start: int, rows: Ints, at: Time) -> tuple[Slice, Floats, Floats]:
     """The slice `at`, its states, and the part of each cell's relatives that is among `rows`.
 
-    That is NaN for a cell without relatives. A held-out cell is in no plan, so it takes the mean
-    of the nearest cells that the flow brings to its time, from the next slice towards `start`.
+    That is 0 for a cell whose line dies out. Under a partial overlap the line may have left the
+    tissue instead, so it is NaN. A held-out cell is in no plan, so it takes the mean of the
+    nearest cells that the flow brings to its time, from the next slice towards `start`.
     """
     slices, time = run.slices, run.slices.read_time(at)
     # A fitted slice comes last, and so is preferred to a held-out sample of its time.
@@ -129,10 +133,11 @@ def _fates(run: Run, start: int, rows: Ints, at: Time) -> tuple[Slice, Floats, F
     piece, moment = pieces[time], locate(slices, time)
     end = moment.pair + (origin.time > time) if moment.measured is None else moment.measured
     chosen, every = kinship(run, start, rows, end)
-    fate = chosen / np.where(every, every, np.nan)
+    require_relatives(run, start, end, chosen)
+    fate = chosen / np.where(every, every, np.nan if run.settings.overlap == "partial" else 1)
     if not piece.held_out:
         return piece, run.states(end), fate
-    guides = np.flatnonzero(every)
+    guides = np.flatnonzero(np.isfinite(fate))
     guides = guides[draw(len(guides), _MOST_FOLLOWED, run.settings.seed)]
     states, scale = true_states(run, moment, piece), np.empty(slices.n_columns)
     for name, columns in slices.modalities.items():
@@ -148,20 +153,30 @@ def _fates(run: Run, start: int, rows: Ints, at: Time) -> tuple[Slice, Floats, F
 
 
 def _summarise(
-    measured: Measured, piece: Slice, rows: Ints, fate: Floats, patch: Ints
+    measured: Measured, piece: Slice, rows: Ints, fate: Floats, patch: Ints, sample: Ints
 ) -> tuple[Floats, Floats]:
-    """In one pass over `rows`: each gene's correlation with a `fate` of mean 0, and its means in
-    the patches, (patches, genes)."""
-    genes, sizes = len(measured.genes or ()), np.bincount(patch)
-    members = csc_array((np.ones(len(rows)), (patch, np.arange(len(rows)))))
-    sums, (cross, squares) = np.zeros((len(sizes), genes)), np.zeros((2, genes))
+    """In one pass over `rows`: each gene's correlation with the `fate`, and its patches' means.
+
+    Both are about the gene's mean in each cell's `sample`, in which the fate has a mean of 0.
+    """
+    genes, patches = len(measured.genes or ()), patch.max() + 1
+    members = vstack([_members(patch), _members(sample)], format="csc")
+    sums, (cross, squares) = np.zeros((members.shape[0], genes)), np.zeros((2, genes))
     for own, values in _levels(measured, piece, rows, _target_sum(measured, piece)):
         sums += (members[:, own].tocsr() @ values).toarray()
         cross += fate[own] @ values
         squares += np.bincount(values.indices, values.data**2, genes)
-    spread = squares - sums.sum(axis=0) ** 2 / len(rows)
-    spread = np.where(spread > 1e-10 * squares, spread, np.inf)  # A constant gene gets 0.
-    return cross / np.sqrt(spread * (fate @ fate)), sums / sizes[:, None]
+    levels = sums[patches:] / np.bincount(sample)[:, None]
+    spread = squares - (levels * sums[patches:]).sum(axis=0)
+    varies = spread > 1e-10 * squares  # A constant gene gets 0.
+    centred = sums[:patches] - (_members(patch) @ _members(sample).T) @ levels
+    correlation = cross / np.sqrt(np.where(varies, spread, np.inf) * (fate @ fate))
+    return correlation, centred * varies / np.bincount(patch)[:, None]
+
+
+def _members(groups: Ints) -> csr_array:
+    """(groups, cells), with a 1 where a cell is in a group."""
+    return csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 
 def _levels(

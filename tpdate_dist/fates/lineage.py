@@ -62,6 +62,7 @@ def relatives(run: Run, time: Time, rows: Ints, at: Time, *, forwards: bool) -> 
             f"{kind} of cells at {time} cannot be at {at}. Give a time that is {side}."
         )
     chosen, every = kinship(run, start, rows, end)
+    require_relatives(run, start, end, chosen)
     columns = {"weight": chosen / chosen.sum(), "fraction": chosen / np.where(every, every, 1)}
     return pd.DataFrame(columns, index=list(run.slices.fitted[end].names()))
 
@@ -70,7 +71,12 @@ def kinship(run: Run, start: int, rows: Ints, end: int) -> tuple[Floats, Floats]
     """For each cell of fitted slice `end`: Γ summed over these `rows` of `start`, and over all."""
     weights = np.zeros((run.slices.fitted[start].cells, 2))
     weights[rows, 0] = weights[:, 1] = 1
-    chosen, every = (weights if start == end else _push(_factors(run, start, end), weights)).T
+    chosen, every = _push(_factors(run, start, end), weights).T
+    return chosen, every
+
+
+def require_relatives(run: Run, start: int, end: int, chosen: Floats) -> None:
+    """Refuse cells of `start` whose `kinship` with the cells of `end` is all 0."""
     if not chosen.any():
         first, second = (run.slices.fitted[index].label for index in (start, end))
         why = (
@@ -79,7 +85,6 @@ def kinship(run: Run, start: int, rows: Ints, end: int) -> tuple[Floats, Floats]
             else f"{Option('allowed_transitions')} lets them die out. Choose others"
         )
         raise InputError(f"These cells at {first} have no relatives at {second}: {why}.")
-    return chosen, every
 
 
 def trajectories(run: Run, time: Time, rows: Ints, times: Sequence[Time]) -> Floats:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.interface.errors import InputError, did_you_mean
+from tpdate_dist.interface.options import label_text
 from tpdate_dist.interface.settings import Time
 from tpdate_dist.numerics.arrays import Ints
 from tpdate_dist.prediction.columns import label_column
@@ -33,7 +34,7 @@ def _listed(values: Any) -> np.ndarray:
 def _by_label(run: Run, piece: Slice, wanted: Mapping[str, Any]) -> Ints:
     mask = np.ones(piece.cells, bool)
     for key, values in wanted.items():
-        labels, names = label_column(run, piece, key), [str(value) for value in _listed(values)]
+        labels, names = label_column(run, piece, key), list(map(label_text, _listed(values)))
         if unknown := [name for name in names if name not in labels.categories]:
             raise InputError(
                 f"No cell of slice {piece.label} has {key} {unknown[0]!r}."

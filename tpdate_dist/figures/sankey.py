@@ -20,7 +20,8 @@ class Flows:
     """The `shares` (slices, types) of the types of column `key`, in the slices labelled `times`.
 
     `masses` (slices − 1, types, types) has the share of a slice that is of one type (a column) and
-    descends from another (a row) in the slice before.
+    descends from another (a row) in the slice before. `continued` (slices − 1, types) is the part
+    of `shares` that has any descendants in the next slice.
     """
 
     key: str
@@ -29,6 +30,7 @@ class Flows:
     colours: list[str]
     shares: Floats
     masses: Floats
+    continued: Floats
 
     @cached_property
     def order(self) -> Ints:
@@ -83,7 +85,7 @@ def sankey_figure(flows: Flows, time_key: str, where: Where) -> Figure:
     for k, masses in enumerate(flows.masses):
         masses = masses[order][:, order]
         sent = masses.sum(axis=1, keepdims=True)
-        leaving = masses / np.where(sent, sent, 1) * flows.shares[k, order, None]
+        leaving = masses / np.where(sent, sent, 1) * flows.continued[k, order, None]
         left = flows.tops[k, order, None] + leaving.cumsum(axis=1)
         right = flows.tops[k + 1, order] + masses.cumsum(axis=0)
         x = k + bar + (1 - 2 * bar) * along

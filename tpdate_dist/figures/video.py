@@ -14,6 +14,7 @@ from tpdate_dist.interface.errors import InputError, Option, TpdateError
 
 Encoder = Callable[[Sequence[Image.Image], float], bytes]
 _PAUSE = 1.0  # Seconds for which the first and the last picture stay.
+_LONGEST = 655  # The most seconds that a GIF can give one picture.
 _PALETTE_PICTURES, _NEARLY_WHITE = 6, 245
 
 
@@ -43,7 +44,7 @@ def _gif(pictures: Sequence[Image.Image], rate: float) -> bytes:
     palette.putpalette(colours.ravel().tolist())
     first, *rest = (own.quantize(palette=palette, dither=Image.Dither.NONE) for own in pictures)
     seconds = [_PAUSE, *[1 / rate] * (len(rest) - 1), _PAUSE]
-    buffer, duration = io.BytesIO(), [round(1000 * own) for own in seconds]
+    buffer, duration = io.BytesIO(), [round(1000 * min(own, _LONGEST)) for own in seconds]
     first.save(buffer, "GIF", save_all=True, append_images=rest, duration=duration, loop=0)
     return buffer.getvalue()
 

@@ -39,6 +39,7 @@ def estimate_growth(
     column_weights: Floats,
     positions: slice,
     *,
+    mass: Floats | None = None,
     prior: Floats | None = None,
     seed: int = 0,
 ) -> Floats:
@@ -56,6 +57,8 @@ def estimate_growth(
     positions : slice
         The columns of the position. They always weigh as much as all features, so that a plan
         which trusts position more still sees which types grow.
+    mass : (n,), optional
+        The earlier cells' masses, by which that mean is weighted. The later cells' are equal.
     prior : (n,), optional
         Each cell's expected growth, up to a factor. The slices correct it.
     """
@@ -69,13 +72,14 @@ def estimate_growth(
     scale = np.sqrt(weights).astype(np.float32)
     source, target = source * scale, target * scale
 
+    mass = np.ones(len(source)) if mass is None else mass / mass.mean()
     prior = np.ones(len(source)) if prior is None else prior / (prior.mean() or 1)
-    prior = np.maximum(prior, LOWEST_RATE)
-    rates = count_descendants(source, target, positions, prior)
-    if rates is None:
-        rates = prior * _beyond_noise(source, prior, target, seed)
-    rates = np.maximum(rates / rates.mean(), LOWEST_RATE)
-    return rates / rates.mean()
+    expected = mass * np.maximum(prior, LOWEST_RATE)
+    grown = count_descendants(source, target, positions, expected)
+    if grown is None:
+        grown = expected * _beyond_noise(source, expected, target, seed)
+    rates = np.maximum(grown / grown.mean() / mass, LOWEST_RATE)
+    return rates / np.average(rates, weights=mass)
 
 
 def _beyond_noise(source: Floats, mass: Floats, target: Floats, seed: int) -> Floats:

@@ -159,11 +159,15 @@ def _mapping(read: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
     return read_all
 
 
-def _label(value: Any) -> str:
+def label_text(value: Any) -> str:
     """As the labels of a column are read: the cluster 3.0 is '3'."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _label(value: Any) -> str:
     if not isinstance(value, str | Real):
         raise ValueError(value)
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    return label_text(value)
 
 
 def _transitions(value: Any) -> dict[str, list[str]] | None:

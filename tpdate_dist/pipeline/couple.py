@@ -61,6 +61,7 @@ def begin_coupling(
         "method": "tpdate" if settings.method in QOT_METHODS else settings.method,
         "growth": settings.growth and _GROWTH_ESTIMATE,
     }
+    options |= {"samples": "weighed"} if settings.growth and settings.sample_key else {}
     options |= {"eta": "from the signal"} if from_signal else {}
     options |= {"bend": "taken out"} if (bent := takes_bend_out(settings, prepared)) else {}
     stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))

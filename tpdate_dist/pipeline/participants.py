@@ -63,10 +63,12 @@ class Participants:
             url = priors.expected_growth_url(slices.fitted[job.pair])
             prior = storage.read_array(url)[self.rows]
         ends, positions = (source[self.rows], target[self.cols]), slices.modalities["spatial"]
-        rates = estimate_growth(*ends, column_weights, positions, prior=prior, seed=settings.seed)
+        rates = estimate_growth(
+            *ends, column_weights, positions, mass=self.weights, prior=prior, seed=settings.seed
+        )
         if self.allowed:
             rates *= self.allowed.growth(self.weights * rates)
-            rates /= rates.mean()
+            rates /= np.average(rates, weights=self.weights)
         growth = np.ones(len(source))
         growth[self.rows] = rates
         return growth

@@ -25,9 +25,12 @@ UNLABELLED = "(no label)"
 # What a forbidden pair costs, in units of the cost of a random pairing. A high cost makes a solve
 # slow, so the next is tried only if the plan would rather pay this one.
 _PENALTIES = 8, 80, 800, 8000
+# A label that the table makes grow more than this, against the whole slice, gets a warning.
+_PLAUSIBLE_GROWTH = 10
 _TABLE = Option("allowed_transitions")
 
 Labels = Mapping[str, pd.Categorical]
+Fates = Mapping[str, Sequence[str]]  # What each listed label may become.
 
 
 def check_priors(inputs: Inputs, settings: Settings) -> None:
@@ -39,11 +42,13 @@ def check_priors(inputs: Inputs, settings: Settings) -> None:
     if not (wanted := settings.allowed_transitions):
         return
     key = _column_of(wanted, [piece.labels(settings.label_key) for piece in inputs.joined])
-    fitted = [(s.label, s.labels([key])[key]) for s in inputs.joined if not s.held_out]
-    lasting = set()
+    fitted = [(s, s.labels([key])[key]) for s in inputs.joined if not s.held_out]
+    times, lasting = [s.time for s in inputs.joined], set()
     for (first, earlier), (second, later) in pairwise(fitted):
         if settings.overlap == "full" and not settings.sample_key:
-            _between(settings, {first: earlier, second: later}, np.ones(len(earlier)))
+            ends = {first.label: earlier, second.label: later}
+            fates = _across(wanted, times, first.time, second.time)
+            _between(fates, ends, np.ones(len(earlier)), settings.growth)
         lasting |= set(earlier.categories) & set(later.categories)
     if leaving := sorted(name for name in lasting if name not in wanted.get(name, [name])):
         warn(
@@ -101,9 +106,13 @@ def allowed_between(
     """The table for the pair's cells `rows`, of this `mass`, and `cols`, if it forbids any pair."""
     if not (wanted := settings.allowed_transitions):
         return None
-    key = _column_of(wanted, [piece.labels() for piece in (*slices.fitted, *slices.held_out)])
-    ends = zip(slices.fitted[pair : pair + 2], (rows, cols), strict=True)
-    allowed = _between(settings, {s.label: s.labels()[key][own] for s, own in ends}, mass)
+    every, (first, second) = (*slices.fitted, *slices.held_out), slices.fitted[pair : pair + 2]
+    key = _column_of(wanted, [piece.labels() for piece in every])
+    ends = {s.label: s.labels()[key][own] for s, own in ((first, rows), (second, cols))}
+    fates = _across(wanted, [piece.time for piece in every], first.time, second.time)
+    allowed = _between(fates, ends, mass, settings.growth)
+    if settings.growth:
+        _warn_of_forced_growth(allowed.growth(mass), ends)
     return None if allowed.table.all() else allowed
 
 
@@ -138,7 +147,7 @@ def couple_allowed(job: PairJob, allowed: Allowed) -> tuple[Convergence, coo_arr
     )
 
 
-def _column_of(wanted: Mapping[str, Sequence[str]], slices: Sequence[Labels]) -> str:
+def _column_of(wanted: Fates, slices: Sequence[Labels]) -> str:
     """The first of the fit's label columns that has every label of the table."""
     named = {*wanted, *(name for names in wanted.values() for name in names)}
     known = {key: {name for own in slices for name in own[key].categories} for key in slices[0]}
@@ -152,13 +161,46 @@ def _column_of(wanted: Mapping[str, Sequence[str]], slices: Sequence[Labels]) ->
     return key
 
 
-def _between(settings: Settings, ends: Labels, mass: Floats) -> Allowed:
+def _across(wanted: Fates, times: Iterable[float], start: float, end: float) -> Fates:
+    """The table from `start` to `end`, with one more step for each of the `times` between them.
+
+    So a table means the same whichever slices are held out. A label that can reach an unlisted
+    one on the way may become anything.
+    """
+    fates = wanted
+    for _ in {time for time in times if start < time < end}:
+        fates = {
+            name: [fate for step in steps for fate in wanted[step]]
+            for name, steps in ((name, set(own)) for name, own in fates.items())
+            if steps <= set(wanted)
+        }
+    return fates
+
+
+def _warn_of_forced_growth(factors: Floats, ends: Labels) -> None:
+    """`factors` are the earlier cells' relative growth that the table alone demands."""
+    (first, labels), (second, _) = ends.items()
+    of_labels = pd.Series(factors).groupby(_named(labels)).max()
+    if len(dead := of_labels.index[of_labels == 0]):
+        warn(
+            f"{_TABLE} lets {listing(dead, 10)} of slice {first} become nothing that slice "
+            f"{second} has, so those cells die. If they do not, list what they become."
+        )
+    if (most := of_labels.max()) > _PLAUSIBLE_GROWTH:
+        warn(
+            f"To obey {_TABLE}, {of_labels.idxmax()!r} of slice {first} must grow {most:,.0f} "
+            f"times as much as the whole slice by slice {second}. If it does not, allow other "
+            "labels to become what it does."
+        )
+
+
+def _named(labels: pd.Categorical) -> pd.Series:
+    return pd.Series(np.where(labels.isna(), UNLABELLED, np.asarray(labels, object)), dtype=object)
+
+
+def _between(wanted: Fates, ends: Labels, mass: Floats, growth: bool) -> Allowed:
     """The table between two slices, whose labels are under their names, if a plan can obey it."""
-    wanted = settings.allowed_transitions or {}
-    (rows, earlier), (cols, later) = (
-        pd.factorize(pd.Series(own, dtype=object).fillna(UNLABELLED), sort=True)
-        for own in ends.values()
-    )
+    (rows, earlier), (cols, later) = (pd.factorize(_named(own), sort=True) for own in ends.values())
     table = np.array([later.isin([*wanted.get(name, later), UNLABELLED]) for name in earlier])
     allowed, (first, second) = Allowed(table, rows, cols), ends
 
@@ -171,7 +213,7 @@ def _between(settings: Settings, ends: Labels, mass: Floats) -> Allowed:
             f"the labels of slice {first} ({listing(list(earlier), 10)}) may become that. Allow "
             "one to. A label may stay as it is only if its own list has it."
         )
-    if not settings.growth and (unfilled := allowed.unfilled(mass)).any():
+    if not growth and (unfilled := allowed.unfilled(mass)).any():
         sources, (a, b) = table[:, unfilled].any(axis=1), allowed.shares(mass)
         raise InputError(
             f"No plan can obey {_TABLE}: {100 * b[unfilled].sum():.4g}% of slice {second} is "

@@ -35,8 +35,11 @@ def some_rows(cells: Floats, fractions: Floats) -> Floats:
 
 
 def digest(values: Iterable[Floats]) -> str:
-    """Of a weighted sum of each array, to seven digits, so that rounding errors do not enter."""
-    flat = [np.ravel(array) for array in values]
+    """Of a weighted sum of each array, to seven digits, so that rounding errors do not enter.
+
+    Large values enter by their logarithm, or one high penalty would hide a change in all the rest.
+    """
+    flat = [np.arcsinh(np.ravel(array)) for array in values]
     return fingerprint([f"{array @ (1 + scattered(len(array))[0]):.6e}" for array in flat])
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tpdate_dist.fates.lineage import descent
+from tpdate_dist.fates.lineage import descent, kinship
 from tpdate_dist.figures.colours import MOST_NAMES, OTHER, Legend, Palette
 from tpdate_dist.figures.sankey import LEAST_RIBBON, Flows
+from tpdate_dist.numerics.arrays import Bools, Floats
 from tpdate_dist.prediction.columns import label_column
 from tpdate_dist.report.genes import evenly
 from tpdate_dist.report.views import OTHERS
@@ -33,16 +34,22 @@ def type_flows(
     def types(own: Any) -> Any:
         return np.minimum(legend.codes(own) % (len(legend.names) + 1), len(names) - 1)
 
-    shares = np.array(
-        [np.bincount(types(labels[k]), cell_weights(fitted[k]), len(names)) for k in indices], float
-    )
+    def by_type(k: int, cells: Bools | bool = True) -> Floats:
+        return np.bincount(types(labels[k]), cell_weights(fitted[k]) * cells, len(names))
+
+    def fertile(k: int, later: int) -> Bools:
+        return kinship(run, later, np.arange(0), k)[1] > 0
+
+    shares = np.array([by_type(k) for k in indices])
+    continued = np.array([by_type(k, fertile(k, later)) for k, later in pairwise(indices)])
     masses = np.zeros((len(indices) - 1, len(names), len(names)))
     for mass, total, ends in zip(masses, shares[1:].sum(axis=1), pairwise(indices), strict=True):
         table = descent(run, *ends, key)
         np.add.at(mass, np.ix_(*map(types, table.axes)), table.to_numpy() / total)
-    shares /= shares.sum(axis=1, keepdims=True)
+    totals = shares.sum(axis=1, keepdims=True)
+    shares, continued = shares / totals, continued / totals[:-1]
     times = [fitted[k].label for k in indices]
-    return Flows(legend.key, times, names, [*legend.colours, OTHER], shares, masses)
+    return Flows(legend.key, times, names, [*legend.colours, OTHER], shares, masses, continued)
 
 
 def flow_entries(run: Run, legends: Sequence[Legend]) -> list[dict[str, Any]]:
