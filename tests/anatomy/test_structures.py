@@ -1,17 +1,22 @@
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import trimesh
 import zarr
+from anndata import AnnData
 from pandas.testing import assert_frame_equal
 
 import tpdate_dist as tpd
 from tests.anatomy.ellipsoid import CENTRE, CORE, MM, WHOLE, radius
 from tests.same import assert_same
-from tpdate_dist.anatomy.grid import Footprint, file_names
+from tpdate_dist.anatomy.grid import Footprint, Grid, file_names
+from tpdate_dist.anatomy.stack import Stack
+from tpdate_dist.anatomy.surface import surface
 from tpdate_dist.cli import main
 from tpdate_dist.store import storage
 
@@ -49,6 +54,39 @@ def test_tissue_is_whole_where_it_is_sparse_and_open_where_it_has_a_hole(lattice
     assert inside[(np.abs(places - 30) < 27).all(axis=1) & (hole > 8)].mean() > 0.98
 
 
+def test_a_mesh_keeps_its_volume_where_voxels_are_coarser_than_cells():
+    distances = np.linalg.norm(np.indices((60, 60, 60)) - 29.5, axis=0)
+    shell, grid = (distances > 20) & (distances < 21.5), Grid(np.zeros(3), np.ones(3), (60,) * 3)
+    assert surface(shell, grid, 0.3).volume == pytest.approx(shell.sum(), rel=0.03)
+
+
+@pytest.fixture(scope="module")
+def block(quick_fit):
+    """Sections of 300 × 200, 50 apart by their own z. Only a third and an island have labels."""
+    rng, depths = np.random.default_rng(0), np.repeat([0, 1, 2], 600)
+    places = rng.uniform(0, [300, 200], (3, 600, 2))
+    places[:, :5] = rng.uniform([390, 90], [410, 110], (3, 5, 2))
+    places[:, 5] = -900, 0
+    x, y = places.reshape(-1, 2).T
+    labels = np.select([x > 300, (x > 0) & (x < 100)], ["island", "third"], None)
+    obs = pd.DataFrame({"time": depths, "label": pd.Categorical(labels)}).rename(index=str)
+    adata = AnnData(rng.normal(size=(1800, 3)), obs, obsm={"spatial": np.c_[x, y, 50 * depths]})
+    return quick_fit(adata, features="X", label_key="label", axis="depth", align="none")
+
+
+def test_an_island_has_a_volume_and_unlabelled_tissue_counts_in_the_whole(block):
+    table = block.structures(depth_scale=50)
+    assert table.loc["third", "share"] == pytest.approx(1 / 3, abs=0.03)
+    assert table.loc["island", ["x", "y"]].tolist() == pytest.approx([400, 100], abs=10)
+    assert Stack.of(block._run, 50).corners[0, 0] > -50, "a lone cell has widened the grid"
+
+
+def test_depths_that_disagree_with_the_sections_own_z_get_a_warning(block, tmp_path):
+    for call in (block.structures, partial(block.volume, 1, tmp_path / "volume.h5ad")):
+        with pytest.warns(tpd.TpdateWarning, match="changes by 100 .* `depth_scale=50.0`"):
+            call()
+
+
 def test_labels_never_share_a_file():
     names = ["L2/3", "L2_3", "l2 3", "../..", "", "CD4+", "CD4-"]
     assert file_names(names) == ["L2_3", "L2_3-2", "l2_3-3", "label", "label-2", "CD4+", "CD4-"]
@@ -77,6 +115,7 @@ def test_only_meshes_need_the_extra(small, tmp_path, monkeypatch):
     ("change", "message"),
     [
         ({"label_key": "area"}, "no column 'area'"),
+        ({"label_key": ["region"]}, "the name of one column"),
         ({"labels": "Core"}, "No cell has the label 'Core'. Did you mean 'core'"),
         ({"size": 0.01}, "GB of memory"),
         ({"size": 1e-300}, "Give a larger `size`"),

@@ -81,10 +81,11 @@ def test_the_command_counts_cells_and_replaces_only_its_own_store(solid, tmp_pat
     cells = zarr.open_group(out, mode="r")["0"][:]
     assert cells.shape == (1, said["z"], said["y"], said["x"])
     assert cells[0, 1].sum() == solid.predict(0.3).n_obs
-    (out / "notes.txt").write_text("mine")
-    assert main([*command, "--size", "500"]) == 2
-    assert "holds other data" in capsys.readouterr().err
-    assert (out / "notes.txt").exists()
+    for mine in (out / "notes.txt", out / "labels" / "drawn"):
+        mine.write_text("mine")
+        assert main([*command, "--size", "500"]) == 2
+        assert "holds other data" in capsys.readouterr().err
+        mine.unlink()
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay, KDTree
 
-from tpdate_dist.anatomy.stack import Stack, spacings
+from tpdate_dist.anatomy.stack import SPARSEST, Stack, spacings
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.prediction.columns import label_column
@@ -19,7 +19,6 @@ from tpdate_dist.runs.run import Run
 # In spacings of the cells there. Cells at random leave a wider gap hardly ever, so that is a hole.
 _HOLE = 4
 _RIM = 0.5  # How far the tissue reaches beyond a cell, likewise.
-_SPARSEST = 3  # Against the usual spacing. Cells that lie further apart are strays.
 _LONGEST = 1_000_000  # voxels along one axis
 
 
@@ -65,7 +64,7 @@ class Footprint:
 
     def __init__(self, positions: Floats) -> None:
         self._tree, self._centre, spacing = KDTree(positions), positions[0], spacings(positions)
-        self._spacing = np.minimum(spacing, _SPARSEST * np.median(spacing))
+        self._spacing = np.minimum(spacing, SPARSEST * np.median(spacing))
         self._triangles = None
         if len(positions) > 3 and spacing.any():
             # Qhull needs points in general position, which spots on a lattice are not.

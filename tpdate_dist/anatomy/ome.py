@@ -1,5 +1,6 @@
 """An image and its labels as multiscale OME-Zarr 0.5, whose planes workers fill side by side."""
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -64,7 +65,8 @@ class Image:
     def begin(self) -> None:
         """The arrays, without the metadata that makes them an image."""
         root = self._root("w")
-        root.attrs[_MARK] = {"version": __version__, "values": self.values}
+        about = {"version": __version__, "values": self.values, "labels": self._label_names}
+        root.attrs[_MARK] = about
         images: list[Any] = [(root, (len(self.channels),), np.float32)]
         for own, name in zip(self.labels, self._label_names, strict=True):
             images.append((root.require_group("labels").create_group(name), (), own.dtype))
@@ -158,8 +160,17 @@ def check_destination(url: str) -> None:
     if not fs.isfile(path) and not storage.names(url):
         return
     alike = "zarr.json" in names and all(map(str.isdigit, names - {"zarr.json", "labels"}))
-    if not (alike and _MARK.encode() in storage.read_bytes(storage.join(url, "zarr.json"))):
+    if not (
+        alike and _MARK.encode() in (root := storage.read_bytes(storage.join(url, "zarr.json")))
+    ):
         raise InputError(f"{url} holds other data. Give another name.")
+    # A viewer keeps the segmentations that a user adds beside ours.
+    ours = {"zarr.json", *json.loads(root)["attributes"][_MARK].get("labels", ())}
+    names = {name for name in storage.names(storage.join(url, "labels")) if name[0] != "."}
+    if added := sorted(names - ours):
+        raise InputError(
+            f"{url} holds other data, in labels/{added[0]}. Move that, or give another name."
+        )
 
 
 def _gathered(block: np.ndarray, steps: list[int]) -> np.ndarray:

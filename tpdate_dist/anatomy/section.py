@@ -1,6 +1,5 @@
 """A section at any angle through a depth series, as an AnnData."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -17,6 +16,7 @@ from tpdate_dist.anatomy.stack import Stack, positive
 from tpdate_dist.execution import heap
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import note
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.products import detached, make, section_memory
 from tpdate_dist.pipeline.workplace import Workplace
@@ -30,8 +30,6 @@ from tpdate_dist.units import Unit
 _STAGE = "section"
 _MOST_COPIES = 200
 _RELEASED_AT_ONCE = 0.15e9  # bytes
-
-logger = logging.getLogger("tpdate_dist")
 
 Placed = list[tuple[Carried, Floats]]
 # Some of the section's cells, with their counts in blocks of rows.
@@ -89,10 +87,9 @@ def _slice_thickness(stack: Stack, thickness: float, given: float | None) -> flo
     closest = float(np.diff(depths).min() * abs(stack.scale))
     if thickness <= closest * (1 + 1e-6):
         return thickness
-    logger.info(
-        "The measured slices are taken to be %.4g thick, which is how far apart they lie. If they "
-        f"are thinner, give {Option('slice_thickness')}.",
-        closest,
+    note(
+        f"The measured slices are taken to be {closest:.4g} thick, which is how far apart they "
+        f"lie. If they are thinner, give {Option('slice_thickness')}."
     )
     return closest
 

@@ -101,7 +101,8 @@ class Slab:
         return InputError(
             f"The plane misses the tissue, which lies within x {x[0]:.4g} to {x[1]:.4g}, y "
             f"{y[0]:.4g} to {y[1]:.4g} and z {z[0]:.4g} to {z[-1]:.4g}. Give {Option('point')} a "
-            f"place in the tissue. Its z is the depth times {Option('depth_scale')}."
+            f"place in the tissue, and a {Option('thickness')} that takes in some cells. z is the "
+            f"depth times {Option('depth_scale')}."
         )
 
     def layer(self, edges: Floats, run: Run, k: int) -> Layer:

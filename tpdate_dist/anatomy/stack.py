@@ -1,11 +1,9 @@
 """A depth series in three dimensions: x and y as in its slices, and z = depth · scale."""
 
-import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +14,7 @@ from tpdate_dist.execution import planner
 from tpdate_dist.figures.framing import windows
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.progress import Update
+from tpdate_dist.interface.wording import note
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline.products import detached, section_memory
 from tpdate_dist.prediction import tissue
@@ -23,6 +22,7 @@ from tpdate_dist.prediction.alignment import alignment_table
 from tpdate_dist.prediction.moment import locate
 from tpdate_dist.prediction.motion import measured_states
 from tpdate_dist.prediction.predict import Carried
+from tpdate_dist.prediction.volume import checked_scale, is_number
 from tpdate_dist.runs.run import Run
 from tpdate_dist.units import Unit, slot
 
@@ -31,8 +31,7 @@ from tpdate_dist.units import Unit, slot
 _CLOSEST = 1 / 15
 _TURNED_DEGREES = 10
 _NEIGHBOURS = 12  # They give the spacing around one cell to 15%.
-
-logger = logging.getLogger("tpdate_dist")
+SPARSEST = 3  # Against the usual spacing. Cells that lie further apart are strays.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +51,6 @@ class Stack:
 
     @classmethod
     def of(cls, run: Run, depth_scale: float | None) -> Self:
-        scale = 1.0 if depth_scale is None else depth_scale
-        if not is_number(scale) or scale == 0:
-            raise InputError(f"{Option('depth_scale')} is {scale!r}. Give a number other than 0.")
         # The oldest folders, which have no measured values, could not say what their axis was.
         if run.settings.axis != "depth" and run.measured is not None:
             raise InputError(
@@ -62,7 +58,10 @@ class Stack:
                 f"repeat the fit with {Option('axis', 'depth')}, which reuses its plans and "
                 "networks."
             )
-        stack = cls._measured(run, float(scale))
+        stack = cls._measured(run, checked_scale(run.slices, depth_scale))
+        if stack.axes != [0, 1]:
+            x, y = (axis + 1 for axis in stack.axes)
+            note(f"x and y are the slices' coordinates {x} and {y}, and z is their depth.")
         if depth_scale is None and not stack.is_plausible():
             warn(
                 f"The slices lie {stack.gap:.3g} apart in a tissue {stack.width:.4g} wide, so "
@@ -72,10 +71,9 @@ class Stack:
         if run.settings.alignment == "keep":
             turn = alignment_table(run)["degrees"].abs().max()
             if turn > _TURNED_DEGREES:
-                logger.info(
-                    f"The slices lie as they were given, turned by up to %.0f°. Unless the tissue "
-                    f"twists so, fit with {Option('align', 'rigid')}.",
-                    turn,
+                note(
+                    f"The slices lie as they were given, turned by up to {turn:.0f}°. Unless the "
+                    f"tissue twists so, fit with {Option('align', 'rigid')}."
                 )
         return stack
 
@@ -83,10 +81,10 @@ class Stack:
     def _measured(cls, run: Run, scale: float) -> Self:
         slices, axes = run.slices, _axes_in_plane(run)
         every = range(len(slices.fitted))
-        frames = [windows([_flat(run, axes, measured_states(run, k))])[0] for k in every]
-        corners = np.array([np.min(frames, axis=0)[0], np.max(frames, axis=0)[1]])
         largest = max(every, key=lambda k: slices.fitted[k].cells)
         spacing = np.median(spacings(_flat(run, axes, measured_states(run, largest))))
+        frames = [_corners(_flat(run, axes, measured_states(run, k)), spacing) for k in every]
+        corners = np.array([np.min(frames, axis=0)[0], np.max(frames, axis=0)[1]])
         heights = np.sort([piece.time * scale for piece in slices.fitted])
         return cls(detached(run), scale, heights, axes, corners, float(spacing))
 
@@ -172,16 +170,24 @@ def spacings(positions: Floats) -> Floats:
     return reach * math.sqrt(math.pi / max(count, 1))
 
 
-def is_number(value: object) -> bool:
-    return isinstance(value, Real) and math.isfinite(value)
-
-
 def positive(name: str, value: Any) -> float:
     if not is_number(value) or value <= 0:
         raise InputError(
             f"{Option(name)} is {value!r}. Give a number above 0, in the units of x and y."
         )
     return float(value)
+
+
+def _corners(positions: Floats, spacing: float) -> Floats:
+    """Around a slice's tissue, with any island of three cells or more, but not its lone strays."""
+    (window,) = windows([positions])
+    beyond = np.unique(
+        positions[((positions < window[0]) | (positions > window[1])).any(1)], axis=0
+    )
+    reach = SPARSEST * spacing
+    islands = beyond[KDTree(beyond).query(beyond, [3])[0][:, 0] < reach]
+    points = np.vstack([window, islands - reach, islands + reach])
+    return np.array([points.min(axis=0), points.max(axis=0)])
 
 
 def _axes_in_plane(run: Run) -> list[int]:

@@ -123,7 +123,11 @@ def _plane(stack: Stack, grid: Grid, column: Labels, run: Run, k: int) -> Ints:
     parts = stack.layer(run, grid.heights[k], texture=True)
     footprint = Footprint(np.vstack([stack.positions(part.states) for part in parts]))
     owners = footprint.owners(grid.centres(slice(None), slice(None)))
-    codes = np.where(owners >= 0, column.codes(run, parts)[owners], 0)
+    # Tissue without a label gets a code after the last label's, since it counts in the whole.
+    unlabelled = len(column.names) + 1
+    codes = column.codes(run, parts).astype(np.min_scalar_type(unlabelled))
+    codes[codes == 0] = unlabelled
+    codes = np.where(owners >= 0, codes[owners], 0)
     return codes.reshape(grid.shape[1:])
 
 

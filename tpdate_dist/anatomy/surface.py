@@ -33,7 +33,9 @@ def surface(inside: Bools, grid: Grid, smoothing: float) -> Any:
     The level of a half would lose a thin sheet, and all of a scattered type.
     """
     measure, trimesh = libraries()
-    sigma, (box,) = smoothing / grid.size, ndimage.find_objects(inside.view(np.uint8))
+    # With less than a voxel of smoothing, the field would have no levels between 0 and 1.
+    sigma = np.maximum(smoothing / grid.size, 1)
+    (box,) = ndimage.find_objects(inside.view(np.uint8))
     start = np.maximum([side.start for side in box] - np.ceil(3 * sigma).astype(int), 0)
     stop = [side.stop for side in box] + np.ceil(3 * sigma).astype(int)
     own = inside[tuple(map(slice, start, stop))]

@@ -5,13 +5,13 @@ if this command ends.
 """
 
 import argparse
-import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tpdate_dist.cli.run import add_job
 from tpdate_dist.interface.errors import InputError, warn
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.interface.wording import note
 
 if TYPE_CHECKING:
     from tpdate_dist.cli.job import Job
@@ -37,11 +37,8 @@ def run(args: argparse.Namespace) -> int:
     if workers := Settings(workers=getattr(args, "workers", None)).workers:
         arguments.append(f"--workers={workers}")
     if relative := job.relative_paths():
-        logging.getLogger("tpdate_dist").info(
-            "The cluster must see %s at that path, as these start from there: %s.",
-            folder,
-            ", ".join(relative),
-        )
+        paths = ", ".join(relative)
+        note(f"The cluster must see {folder} at that path, as these start from there: {paths}.")
 
     from tpdate_dist.execution.runtime.submit import submit
 

@@ -1,6 +1,5 @@
 """Stage 4: the velocity field. Each interval's network is trained as soon as its plan is done."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ from tpdate_dist.flow.field import Trained
 from tpdate_dist.flow.options import SHARED_STEPS, Base, TrainOptions
 from tpdate_dist.interface.errors import warn
 from tpdate_dist.interface.settings import BATCH_SIZE, Settings
+from tpdate_dist.interface.wording import note
 from tpdate_dist.numerics.arrays import Floats
 from tpdate_dist.pipeline import lagrangian
 from tpdate_dist.pipeline.couple import Coupling, begin_coupling, warn_of_solves
@@ -174,8 +174,7 @@ def _with_gpus(engine: Engine, room: planner.Room, device: str, networks: int) -
     capacity.require_gpu()
     asked = min(engine.workers, networks) if engine.explicit else 1
     if (found := capacity.up_to(asked, "GPU")) < asked:
-        note = "Training on %d workers, not %d: there are no more GPUs."
-        logging.getLogger("tpdate_dist").info(note, found, asked)
+        note(f"Training on {found} workers, not {asked}: there are no more GPUs.")
     return replace(room, gpus=capacity.present("GPU"))
 
 

@@ -47,6 +47,8 @@ def carried_column(run: Run, key: str, chosen: Sequence[Cells]) -> np.ndarray | 
 
 def label_column(run: Run, piece: Slice, key: str | None) -> pd.Categorical:
     """obs[key] of a slice as labels. The key may be left out if the fit had only one label."""
+    if not isinstance(key, str | None):
+        raise InputError(f"{Option('label_key')} is {key!r}. Give the name of one column.")
     labels = piece.labels()
     if key is None and len(labels) == 1:
         (key,) = labels

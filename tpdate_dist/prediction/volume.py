@@ -1,6 +1,5 @@
 """Serial sections filled in at an even step, as one AnnData with 3D coordinates."""
 
-import logging
 import math
 import os
 from dataclasses import dataclass
@@ -10,15 +9,16 @@ from numbers import Real
 import numpy as np
 from anndata import AnnData
 
+from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.data.slices import Slices
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
+from tpdate_dist.interface.wording import note
 from tpdate_dist.prediction.predict import Contents
 from tpdate_dist.prediction.sections import Sections
 from tpdate_dist.runs.run import Run
 
 MOST_SECTIONS = 100_000
-
-logger = logging.getLogger("tpdate_dist")
+_SAME_SCALE = 0.05  # Two scales of depth agree if they differ by less than this share.
 
 
 def volume_sections(
@@ -29,20 +29,39 @@ def volume_sections(
     depth_scale: float | None = None,
 ) -> Sections:
     """The sections to write. The third coordinate is depth · `depth_scale`."""
-    scale = 1.0 if depth_scale is None else depth_scale
-    if not _is_number(scale) or scale == 0:
-        raise InputError(f"{Option('depth_scale')} is {scale!r}. Give a number other than 0.")
+    scale = checked_scale(run.slices, depth_scale)
     depths, plane = _depths(run.slices, step), _plane(run.slices)
     sections = Sections.checked("volume", run, depths, contents, out, edit=_Stack(plane, scale))
     if depth_scale is None:
         first = run.slices.fitted[0].states()[:, run.slices.modalities["spatial"]]
-        logger.info(
-            "The volume is %.4g wide and %.4g deep. If depth has other units than x and y, give "
-            f"{Option('depth_scale')}, such as 1000 for mm against µm.",
-            np.ptp(run.slices.to_user(first)[:, plane], axis=0).max(),
-            depths[-1] - depths[0],
+        width = np.ptp(run.slices.to_user(first)[:, plane], axis=0).max()
+        note(
+            f"The volume is {width:.4g} wide and {depths[-1] - depths[0]:.4g} deep. If depth has "
+            f"other units than x and y, give {Option('depth_scale')}, such as 1000 for mm against "
+            "µm."
         )
     return sections
+
+
+def checked_scale(slices: Slices, given: float | None) -> float:
+    """The factor from depth to z. The default of 1 is held against any z that the slices have."""
+    if given is not None:
+        if not is_number(given) or given == 0:
+            raise InputError(f"{Option('depth_scale')} is {given!r}. Give a number other than 0.")
+        return float(given)
+    first, last = slices.fitted[0], slices.fitted[-1]
+    ends = [piece.states()[:, slices.modalities["spatial"]] for piece in (first, last)]
+    if (axis := depth_axis(ends)) is not None:
+        rise = float(ends[1][:, axis].mean() - ends[0][:, axis].mean()) / slices.scale.factor
+        own = rise / (last.time - first.time)
+        if abs(rise) > ends[0][:, axis].std() / slices.scale.factor and abs(own - 1) > _SAME_SCALE:
+            warn(
+                f"The sections' own coordinate {axis + 1} changes by {rise:.4g} from the first to "
+                f"the last, but z is taken from {slices.time_key!r}, which changes by "
+                f"{last.time - first.time:.4g}. To keep their distances, give "
+                f"{Option('depth_scale', float(f'{own:.4g}'))}."
+            )
+    return 1.0
 
 
 @dataclass(frozen=True)
@@ -57,14 +76,14 @@ class _Stack:
         cells.obsm["spatial"] = np.column_stack([flat, np.full(len(flat), depth * self.scale)])
 
 
-def _is_number(value: object) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, Real) and math.isfinite(value)
 
 
 def _depths(slices: Slices, step: float) -> list[float]:
     """From the first fitted slice on. Decimal sums make 0.04 + 5 · 0.01 the 0.09 that was meant."""
     first, span = slices.fitted[0].time, slices.fitted[-1].time - slices.fitted[0].time
-    if not _is_number(step) or not span / MOST_SECTIONS <= step <= span * (1 + 1e-9):
+    if not is_number(step) or not span / MOST_SECTIONS <= step <= span * (1 + 1e-9):
         raise InputError(
             f"{Option('step')} is {step!r}, and the fitted sections span {span:g}. Give a step "
             f"from {span / MOST_SECTIONS:g} to {span:g}, in the units of {slices.time_key!r}."
