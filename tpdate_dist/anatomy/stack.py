@@ -82,11 +82,11 @@ class Stack:
         slices, axes = run.slices, _axes_in_plane(run)
         every = range(len(slices.fitted))
         largest = max(every, key=lambda k: slices.fitted[k].cells)
-        spacing = np.median(spacings(_flat(run, axes, measured_states(run, largest))))
+        spacing = float(np.median(spacings(_flat(run, axes, measured_states(run, largest)))))
         frames = [_corners(_flat(run, axes, measured_states(run, k)), spacing) for k in every]
         corners = np.array([np.min(frames, axis=0)[0], np.max(frames, axis=0)[1]])
         heights = np.sort([piece.time * scale for piece in slices.fitted])
-        return cls(detached(run), scale, heights, axes, corners, float(spacing))
+        return cls(detached(run), scale, heights, axes, corners, spacing)
 
     @property
     def gap(self) -> float:

@@ -14,14 +14,15 @@ _AT_ONCE = 8192  # Each thread searches around this many places at a time.
 
 def nearby_together(places: Floats) -> Ints:
     """An order of the `places` (n, d) in which those that follow one another are mostly close."""
-    return KDTree(places, leafsize=64, balanced_tree=False, compact_nodes=False).indices
+    return _tree(places, leafsize=64).indices
 
 
 def nearest(positions: Floats, places: Floats, count: int) -> Ints:
     """The `count` cells nearest to each place, the nearest first, or all if there are fewer."""
-    tree, ranks = KDTree(positions), np.arange(1, min(count, len(positions)) + 1)
+    tree, ranks = _tree(positions, leafsize=16), np.arange(1, min(count, len(positions)) + 1)
     # The search is twice as fast if one place follows another that is close to it.
-    order, near = nearby_together(places), np.empty((len(places), len(ranks)), np.int64)
+    order = tree.indices if places is positions else nearby_together(places)
+    near = np.empty((len(places), len(ranks)), np.int64)
     near[order] = in_blocks(lambda own: tree.query(own, ranks)[1], places[order], rows=_AT_ONCE)
     return near
 
@@ -43,3 +44,8 @@ def averaging(near: Ints, cells: int) -> csr_array:
 def local_mean(positions: Floats, places: Floats, count: int) -> csr_array:
     """The matrix (places, cells) that averages over the `count` cells nearest to each place."""
     return averaging(nearest(positions, places, count), len(positions))
+
+
+def _tree(points: Floats, leafsize: int) -> KDTree:
+    """Cut at midpoints, it is built in under half the time, and is searched just as fast."""
+    return KDTree(points, leafsize, balanced_tree=False, compact_nodes=False)

@@ -22,7 +22,7 @@ from tpdate_dist.store.manifest import RUN
 from tpdate_dist.store.run_folder import Stage, fingerprint
 
 # Raise this when a kept array is computed differently, so that older files are not used.
-_VERSION = 3
+_VERSION = 4
 # With fewer cells in its two slices, an interval takes under a second, and nothing is kept.
 _FEWEST_CELLS = 10_000
 

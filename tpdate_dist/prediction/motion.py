@@ -107,7 +107,9 @@ def velocities(run: Run, moment: Moment, cells: Cells, flowed: Floats) -> Floats
 
 def placed(run: Run, moment: Moment, states: Floats) -> Floats:
     """States of the common frame, in the pose that the tissue has at the moment."""
-    return run.frame.to_user(states, moment.time).astype(states.dtype)
+    frame, moved = run.frame, states.copy()
+    moved[:, frame.spatial] = frame.positions_to_user(states[:, frame.spatial], moment.time)
+    return moved
 
 
 def _is_position(run: Run) -> Bools:

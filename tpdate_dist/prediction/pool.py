@@ -147,8 +147,9 @@ class Pool:
         return self.features(states), self.positions(states)
 
     def _weighted_shifts(self, forwards: Floats, backwards: Floats) -> Floats:
-        weights = np.where(self.later[:, None], backwards, forwards).astype(np.float32)
-        return np.einsum("nk,knd->nd", weights, self.shifts)
+        sides = np.split(self.shifts, [np.count_nonzero(~self.later)], axis=1)
+        weights = np.array([forwards, backwards], np.float32)
+        return np.vstack([np.einsum("k,knd->nd", *own) for own in zip(weights, sides, strict=True)])
 
 
 def pool_of(run: Run, pair: int, paths: Paths | None) -> Pool:

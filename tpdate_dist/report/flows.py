@@ -35,7 +35,8 @@ def type_flows(
         return np.minimum(legend.codes(own) % (len(legend.names) + 1), len(names) - 1)
 
     def by_type(k: int, cells: Bools | bool = True) -> Floats:
-        return np.bincount(types(labels[k]), cell_weights(fitted[k]) * cells, len(names))
+        weights = cell_weights(fitted[k]) * cells
+        return np.bincount(types(labels[k]), weights, len(names)).astype(float)
 
     def fertile(k: int, later: int) -> Bools:
         return kinship(run, later, np.arange(0), k)[1] > 0

@@ -51,7 +51,10 @@ class UserFrame:
         return cls(slices.modalities["spatial"], pose)
 
     def to_user(self, states: Floats, times: Times) -> Floats:
-        return self._with(states, _affine(self.pose(times), states[:, self.spatial]))
+        return self._with(states, self.positions_to_user(states[:, self.spatial], times))
+
+    def positions_to_user(self, positions: Floats, times: Times) -> Floats:
+        return _affine(self.pose(times), positions)
 
     def from_user(self, states: Floats, times: Times) -> Floats:
         pose = self.pose(times)

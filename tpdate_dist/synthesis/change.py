@@ -23,7 +23,7 @@ EPSILON = 0.1
 REFERENCE_CELLS = 3000
 # Cells are taken in blocks of neighbours. A reference cell is left out for a block if all its
 # weights there are below exp(−_NEGLIGIBLE) of the largest, which holds for most of a tissue.
-_CELLS_AT_ONCE, _NEGLIGIBLE = 256, 10
+_CELLS_AT_ONCE, _NEGLIGIBLE = 128, 10
 # The logarithm of a cell's weight for itself is 0, apart from float32's rounding. It is replaced.
 _SAME_CELL, _NEVER = -1e-3, -1e30
 
