@@ -35,10 +35,11 @@ def run(args: argparse.Namespace) -> None:
 
     from tpdate_dist.anatomy.section import section
     from tpdate_dist.prediction.predict import Contents
+    from tpdate_dist.prediction.sections import check_destination
     from tpdate_dist.runs.run import Run
     from tpdate_dist.store import export
 
-    fitted, out = Run.load(args.run), export.check_destination(args.out)
+    out = check_destination(fitted := Run.load(args.run), args.out)
     contents = Contents(**flags.given_own(args, flags.CONTENTS))
     with chatter_to_stderr():
         cells = section(fitted, args.point, args.normal, contents, settings, **lengths)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.inputs.source_slice import SourceSlice, by_source
+from tpdate_dist.inputs.source_slice import SourceSlice, by_source, column_orders
 from tpdate_dist.interface.errors import InputError, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.interface.wording import counted, listing, note
@@ -44,6 +44,10 @@ def open_values(slices: Sequence[SourceSlice], settings: Settings) -> list[Sourc
     values = {own: own.values(settings.features, settings.layer) for own, _ in by_source(slices)}
     fitted = list(dict.fromkeys(s.source for s in slices if not s.held_out))
     if len(values) > 1:
+        if settings.features and settings.features != "X":
+            for source, order in column_orders(values, settings.features).items():
+                own = values[source]
+                values[source] = replace(own, genes=pd.Series(order, own.genes.index))
         values = _matched_by_spelling(fitted, _matched_by_id(fitted, values))
         others = [values[source] for source in fitted]
         values = {source: _with_unseen(source, own, others) for source, own in values.items()}
@@ -138,18 +142,22 @@ def _renamings(
 def _matched_by_spelling(fitted: Sequence[Source], values: Opened) -> dict[Source, Values]:
     """Match the remaining genes through any symbol or id in var, where that is unambiguous."""
     first, result = fitted[0], dict(values)
-    namings = {source: _namings(own) for source, own in values.items()}
+    by_rows = _named_by_rows(values[first], [own for s, own in values.items() if s is not first])
+    namings = {source: _namings(own, by_rows=by_rows) for source, own in values.items()}
     known, wanted = namings.pop(first), values[first].genes.index
     # An input that has both ids and symbols goes first, to link those that have only one kind.
     for source in sorted(namings, key=lambda source: -len(namings[source])):
         own = values[source]
-        same = set() if _unnamed(wanted) else set(wanted.intersection(own.genes.index))
+        same = set() if by_rows else set(wanted.intersection(own.genes.index))
         links = _links(known, namings[source], same)
-        if len(links) <= _LEAST_GAIN * len(same) or all(a == b for a, b in links.items()):
+        if len(links) <= _LEAST_GAIN * len(same):
             links = {}
-        if links:
-            if _unnamed(wanted):
-                own = replace(own, genes=own.genes[own.genes.index.isin(list(links))])
+        moved = any(a != b for a, b in links.items())
+        if links and by_rows:
+            # A number alone matches no gene. If none has moved, it does for a gene without a name.
+            named = own.genes.index if moved else pd.concat(namings[source])
+            own = result[source] = replace(own, genes=own.genes.drop(list({*named} - {*links})))
+        if moved:
             result[source], example = _renamed(own, links)
             note(
                 f"Matched {counted(len(links), 'gene')} of {source.name} to those of {first.name} "
@@ -159,6 +167,21 @@ def _matched_by_spelling(fitted: Sequence[Source], values: Opened) -> dict[Sourc
             matched = {gene: gene for gene in same} | links
             known += [naming.map(matched).dropna() for naming in namings[source]]
     return result
+
+
+def _named_by_rows(first: Values, others: Sequence[Values]) -> bool:
+    """Whether the names of `first` are the numbers of its rows, perhaps before some were dropped.
+
+    Numbers with gaps may be Entrez ids, unless another input gives those genes other numbers.
+    """
+    if not _numbered(genes := first.genes.index):
+        return False
+    known = _namings(first, by_rows=True)
+    numbered = (own for own in others if _numbered(own.genes.index))
+    links = (_links(known, _namings(own, by_rows=True), set()) for own in numbered)
+    return _consecutive(genes) or any(
+        sum(a != b for a, b in own.items()) > _LEAST_GAIN * len(own) for own in links
+    )
 
 
 def _links(known: Sequence[Naming], own: Sequence[Naming], same: set[str]) -> dict[str, str]:
@@ -200,10 +223,13 @@ def _renamed(values: Values, moves: dict[str, str]) -> tuple[Values, str]:
     return replace(values, genes=values.genes.rename(moves)), f"{old!r} is {new!r}"
 
 
-def _namings(values: Values, *, only_ids: bool = False) -> list[Naming]:
-    """Those of var_names and of each column of var that names genes, without repeated spellings."""
+def _namings(values: Values, *, only_ids: bool = False, by_rows: bool = False) -> list[Naming]:
+    """Those of var_names and of each column of var that names genes, without repeated spellings.
+
+    With `by_rows`, var_names that are numbers are left out.
+    """
     genes, wanted = values.genes.index, _holds_ids if only_ids else _names_genes
-    columns = [] if only_ids or _unnamed(genes) else [pd.Series(genes)]
+    columns = [] if only_ids or (by_rows and _numbered(genes)) else [pd.Series(genes)]
     columns += [column for key, column in values.var_of(genes).items() if wanted(str(key), column)]
     namings = []
     for column in columns:
@@ -231,11 +257,13 @@ def _unnamed(genes: pd.Index) -> bool:
     return list(genes) == list(map(str, range(len(genes))))
 
 
+def _numbered(names: pd.Index) -> bool:
+    return all(name.isdecimal() for name in names)
+
+
 def _consecutive(names: pd.Index) -> bool:
     """Whether these are numbers without a gap, which only count the rows of var."""
-    if not all(name.isdecimal() for name in names):
-        return False
-    return max(map(int, names)) - min(map(int, names)) < len(names)
+    return _numbered(names) and max(map(int, names)) - min(map(int, names)) < len(names)
 
 
 def _named_differently(*lists: pd.Index) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tpdate_dist.inputs.source_slice import SourceSlice, by_source, finite_rows
+from tpdate_dist.inputs.source_slice import SourceSlice, by_source, column_orders, finite_rows
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.interface.wording import counted
@@ -24,6 +24,7 @@ _RIGID = 0.01
 # A stray cell lies this many times as far from its slice's middle as 99% of the cells.
 _STRAY = 10
 _LEAST_CELLS_FOR_STRAYS = 20
+_MOST_AT_ORIGIN = 10
 
 
 def read_positions(slices: Sequence[SourceSlice], settings: Settings) -> list[SourceSlice]:
@@ -46,6 +47,7 @@ def read_positions(slices: Sequence[SourceSlice], settings: Settings) -> list[So
     _check_widths(slot, positions)
     for key, entries in modalities.items():
         _check_widths(f"obsm[{key!r}]", entries)
+        modalities[key] = _in_one_order(entries, key)
     return [
         replace(
             s,
@@ -64,6 +66,12 @@ def keep_usable(s: SourceSlice, settings: Settings) -> SourceSlice:
         raise InputError(
             f"{where} has {counted(int(kept.sum()), 'usable cell')}, and a slice needs 2. Leave "
             f"it out, or name the column of slices with {Option('time_key')}."
+        )
+    at_origin = int((~s.positions[kept].any(axis=1)).sum())
+    if max(_MOST_AT_ORIGIN, 0.01 * kept.sum()) < at_origin < kept.sum():
+        warn(
+            f"{where} has {counted(at_origin, 'cell')} at exactly 0 in every coordinate, as when "
+            "positions are missing or a zarr store has lost a chunk. Mend or remove those cells."
         )
     positions = _without_strays(s.positions[kept], where, move=settings.scale == "unit")
     modalities = {key: array[kept] for key, array in s.modalities.items()}
@@ -123,15 +131,10 @@ def _check_whole_slide(source: Source, positions: Floats) -> None:
                 )
 
 
-def _in_one_order(positions: Mapping[Source, Floats], key: str) -> dict[Source, Floats]:
+def _in_one_order(arrays: Mapping[Source, Floats], key: str) -> dict[Source, Floats]:
     """Tables that have the same columns in another order get that of the first."""
-    ordered, orders = dict(positions), dict[frozenset[str], list[str]]()
-    for source, array in positions.items():
-        names = [str(name).casefold() for name in getattr(source.obsm[key](), "columns", ())]
-        if len(set(names)) == array.shape[1]:
-            first = orders.setdefault(frozenset(names), names)
-            ordered[source] = array[:, [names.index(name) for name in first]]
-    return ordered
+    orders = column_orders(arrays, key)
+    return {own: array[:, orders.get(own, slice(None))] for own, array in arrays.items()}
 
 
 def _check_finite(source: Source, slot: str, array: Floats, rows: Ints, settings: Settings) -> None:

@@ -1,6 +1,6 @@
 """The records of a slice: the part of it that one input holds, and the whole that is stored."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,9 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from tpdate_dist.inputs.scan import Scan
+from tpdate_dist.interface.errors import warn
 from tpdate_dist.interface.settings import without_credentials
+from tpdate_dist.interface.wording import listing
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
 from tpdate_dist.readers.matrices import Chunk, chunks
 from tpdate_dist.readers.source import Source, Values
@@ -133,3 +135,24 @@ def by_source(slices: Sequence[SourceSlice]) -> Iterator[tuple[Source, list[Sour
     """Each input with its slices, in the order of the inputs' earliest slices."""
     for source in dict.fromkeys(s.source for s in slices):
         yield source, [s for s in slices if s.source is source]
+
+
+def column_orders(sources: Iterable[Source], key: str) -> dict[Source, list[int]]:
+    """Where obsm[key] is a table, the order that puts its columns as an earlier input has them."""
+    orders, tables = {}, dict[Source, list[str]]()
+    for source in sources:
+        names = [str(name).casefold() for name in getattr(source.obsm[key](), "columns", ())]
+        first = next((other for other, own in tables.items() if {*own} & {*names}), None)
+        if len(set(names)) < len(names):
+            continue
+        if first is None:
+            tables[source] = names
+        elif {*names} - {*tables[first]} and (lacking := {*tables[first]} - {*names}):
+            warn(
+                f"obsm[{key!r}] of {source.name} lacks the columns {listing(sorted(lacking), 5)} "
+                f"of {first.name}, and has others. They are matched by their order. If that is "
+                "wrong, give every input the same columns."
+            )
+        else:
+            orders[source] = np.argsort([(tables[first] + names).index(n) for n in names]).tolist()
+    return orders

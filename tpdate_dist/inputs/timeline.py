@@ -9,7 +9,7 @@ import pandas as pd
 
 from tpdate_dist.inputs.source_slice import SourceSlice
 from tpdate_dist.inputs.times import Clock, label_of, read_labels
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.interface.wording import listing, note
 from tpdate_dist.numerics.arrays import Ints
@@ -39,9 +39,22 @@ def cut(sources: Sequence[Source], settings: Settings) -> tuple[list[SourceSlice
         for time in {clock.times[label] for label in found.values()}:
             same = [code for code, label in found.items() if clock.times[label] == time]
             rows = np.flatnonzero(np.isin(codes, same))
+            if same[1:] and not settings.time_map:
+                warn(
+                    f"{source.name}: the labels {listing(found[code] for code in same)} are all "
+                    f"read as {label_of(time)}, and make one slice. If they are different times, "
+                    f"give each its number with {Option('time_map')}."
+                )
             slices.append(SourceSlice(source, rows, time, found[same[0]]))
     slices.sort(key=lambda s: s.time)
     slices = _with_known_samples(slices, settings)
+    if not slices:
+        raise InputError(f"No cell has a time in {where}. Name another {Option('time_key')}.")
+    if empty := next((s for s in slices if not s.cells), None):
+        raise InputError(
+            f"{empty.source.name}: every row at {empty.label} is left out, as background or for "
+            "lack of a sample. Mend those rows, or remove them."
+        )
     if slices[0].time == slices[-1].time:
         raise InputError(
             f"{where} gives 1 slice only ({listing(labels)}), and a fit needs two. Add an input "
@@ -123,6 +136,11 @@ def hold_out(slices: list[SourceSlice], clock: Clock, settings: Settings) -> lis
             time = np.nan
         if time in times or (time := clock.times.get(label_of(value), np.nan)) in times:
             held_times.add(time)
+            if (mapped := clock.times.get(label_of(value), time)) != time:
+                warn(
+                    f"{Option('hold_out')} {value} is taken as a time, not as the label of the "
+                    f"slice at {label_of(mapped)}. If you mean that slice, give its time."
+                )
         elif label_of(value) in samples:
             held_samples.add(label_of(value))
         else:

@@ -8,11 +8,12 @@ from numbers import Real
 
 import numpy as np
 
-from tpdate_dist.interface.errors import InputError, Option
+from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.wording import listing
 
 # A comma before exactly three digits may group thousands, so it is not read as a decimal mark.
 _LABEL = re.compile(r"(\D*?)([-+]?)(\d*\.\d+|\d+,(?!\d{3}(?!\d))\d+|\d+)(\D*)")
+_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 
 Unit = tuple[str, str]  # the text before the number, and after it
 _NO_UNIT = ("", "")
@@ -75,6 +76,11 @@ def read_labels(labels: Iterable[str], mapping: Mapping[str, float] | None, wher
     elif len(units) > 1:
         problem = f"its labels mix units: {listing(labels, 8)}"
     else:
+        if labels and all(map(_DATE.fullmatch, labels)):
+            warn(
+                f"{where}: {listing(labels, 4)} look like dates, but are read as plain numbers. "
+                f"Give each its day with {Option('time_map')}."
+            )
         times = {label: time for label, (time, _) in parsed.items()}
         return Clock(times, min(units, default=_NO_UNIT), hyphenated)
     example = Option("time_map", dict.fromkeys(labels[:4], "NUMBER"))

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from tpdate_dist.prediction.cache import Cache
 from tpdate_dist.prediction.pool import along_flow, pool_of
 from tpdate_dist.prediction.predict import Contents, checked_moments, predict, streamed
 from tpdate_dist.prediction.uncertainty import uncertain_places
+from tpdate_dist.readers.files import open_store, reading
 from tpdate_dist.runs.run import Run
 from tpdate_dist.store import export, lock, storage
 from tpdate_dist.store.assembly import Assembly
@@ -67,9 +69,7 @@ class Sections:
         edit: Callable[[AnnData, float], None] | None = None,
     ) -> "Sections":
         found = [moment.time for moment in checked_moments(run, times, contents)]
-        return cls(
-            stage, detached(run), found, contents, source, export.check_destination(out), edit
-        )
+        return cls(stage, detached(run), found, contents, source, check_destination(run, out), edit)
 
     @property
     def scratch(self) -> str:
@@ -200,6 +200,16 @@ class Sections:
     def _end(self, cells: int) -> int:
         storage.remove(self.folder)
         return cells
+
+
+def check_destination(run: Run, out: str | os.PathLike[str]) -> str:
+    """As `export.check_destination`. A file with an input's name must be a prediction already."""
+    url, read = export.check_destination(out), run.prepared.summary["inputs"]["slices"]
+    if Path(url).name in {Path(own["input"]).name for own in read} and storage.exists(url):
+        with reading(url), open_store(url) as root:
+            if "uns/tpdate" not in root:
+                raise InputError(f"{out} is an input of this fit. Give another name.")
+    return url
 
 
 def predict_whole(

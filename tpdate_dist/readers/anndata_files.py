@@ -210,14 +210,12 @@ def _stored_matrix(url: str, key: str) -> Matrix:
         if not layout:
             raise ValueError(f"{key} does not say whether it is stored by rows or by columns")
         cells, genes = map(int, node.attrs["shape" if "shape" in node.attrs else "h5sparse_shape"])
-        values = node["data"]
-        # zarr reads a lost chunk as zeros, and a sparse matrix stores no chunk of zeros.
-        if (
-            hasattr(values, "nchunks")
-            and values.size
-            and values.nchunks_initialized < values.nchunks
-        ):
-            raise OSError(f"chunks of {key}/data are missing")
+        # zarr reads a lost chunk as zeros, and leaves out a chunk of zeros. A sparse matrix has
+        # none among its values, nor among its indices unless each row has just one entry.
+        for name in ["data", "indices"] if node["data"].size > max(cells, genes) else ["data"]:
+            own = node[name]
+            if hasattr(own, "nchunks") and own.size and own.nchunks_initialized < own.nchunks:
+                raise OSError(f"chunks of {key}/{name} are missing")
         if layout.startswith("csc"):
             return BandedMatrix(node, (cells, genes))
         return StoredMatrix(url, key, (cells, genes), dense=False)

@@ -19,6 +19,7 @@ from tpdate_dist.interface.errors import InputError
 from tpdate_dist.store import storage
 from tpdate_dist.store.assembly import Assembly
 
+_SLOTS = {"zarr.json", "X", "layers", "obs", "obsm", "obsp", "raw", "uns", "var", "varm", "varp"}
 _turns = threading.RLock()
 
 
@@ -147,7 +148,9 @@ def is_zarr(url: str) -> bool:
 
 
 def _holds_anndata(url: str) -> bool:
-    return all(storage.exists(storage.join(url, slot)) for slot in ("obs", "var"))
+    """Whether the store has an AnnData and nothing else."""
+    names = {name for name in storage.names(url) if not name.startswith(".")}
+    return {"obs", "var"} <= names <= _SLOTS
 
 
 def _write(adata: anndata.AnnData, path: Path, *, as_zarr: bool) -> None:

@@ -103,9 +103,16 @@ def leave_out(
     return sorted([*sure, *copied, *counting, *groups], key=lambda column: column.number)
 
 
+def rows_of_facts(names: Sequence[str], settings: Settings) -> list[str]:
+    """Those `names` of a transposed table's rows that are no genes."""
+    asked, keys = _asked_for(settings), set(map(folded, names))
+    axes = {"x", "y", "z"} if {"x", "y"} < keys else set()
+    return [name for name in names if names_a_fact(name) or name in asked or folded(name) in axes]
+
+
 def _asked_for(settings: Settings) -> set[str]:
     keys = [settings.time_key, settings.sample_key, *settings.label_key, *settings.spatial_columns]
-    return set(filter(None, keys))
+    return set(filter(None, [*keys, settings.growth_key]))
 
 
 def _shared_headings(counts: Counts, table: Fields) -> set[str]:

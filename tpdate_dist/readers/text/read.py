@@ -11,13 +11,13 @@ import pandas as pd
 from tpdate_dist.interface.errors import InputError, Option
 from tpdate_dist.interface.settings import Settings
 from tpdate_dist.interface.wording import counted, listing, note
-from tpdate_dist.numerics.arrays import Bools
+from tpdate_dist.numerics.arrays import Bools, Floats
 from tpdate_dist.readers.source import Source, gene_columns, in_memory
 from tpdate_dist.readers.text.axes import find_axes
 from tpdate_dist.readers.text.columns import Column, despite_r
 from tpdate_dist.readers.text.delimited import Delimited
 from tpdate_dist.readers.text.ids import Join, check_rows, join, joint, paired
-from tpdate_dist.readers.text.not_genes import doubtful_columns, leave_out, names_a_fact
+from tpdate_dist.readers.text.not_genes import doubtful_columns, leave_out, rows_of_facts
 from tpdate_dist.readers.text.numerals import mostly_numerals
 from tpdate_dist.readers.text.tables import Counts, Fields, find_counts, read_fields
 from tpdate_dist.store import storage
@@ -60,6 +60,7 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
     # Find the genes, the columns that describe the cells, and each cell's row of coordinates.
     if (of_genes := _columns_of_genes(counts, ours, theirs)) is None:
         joined = join(ours, theirs, shape[0], name, coordinates)
+        in_rows: dict[str, list[str]] = {}
         of_cells = leave_out(counts, ours, table, joined, settings)
         numbers = _other_than(of_cells, counts)
         genes, matrix, var = [counts.header[n] for n in numbers], counts.matrix(numbers), None
@@ -72,7 +73,9 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
         genes = of_genes[0].texts if named else list(map(str, range(shape[0])))
         matrix = counts.matrix(numbers).T.tocsr()
         var = pd.DataFrame({c.heading: c.texts for c in of_genes[1:]}, range(len(genes)))
-        if facts := [gene for gene in genes if names_a_fact(gene)]:
+        facts = rows_of_facts(genes, settings)
+        in_rows = {fact: _texts(matrix[:, [genes.index(fact)]].toarray()) for fact in facts}
+        if facts:
             note(f"{name}: {listing(facts)} hold facts about the cells, not genes.")
             real = ~np.isin(genes, facts)
             genes, matrix, var = np.array(genes)[real].tolist(), matrix[:, real], var[real]
@@ -91,7 +94,8 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
     for axis, values in zip(axes, positions.T, strict=True):
         obs.isetitem(axis, values)
     # Their other columns, and those of the counts that are no genes, become obs.
-    further = {c.heading: c.texts for c in of_cells if c.heading and c.heading not in obs}
+    further = {c.heading: c.texts for c in of_cells if c.heading} | in_rows
+    further = {heading: texts for heading, texts in further.items() if heading not in obs}
     own = Fields(file, pd.DataFrame(further, range(len(kept)), dtype=object)[kept], named=True)
     matrix = matrix if kept.all() else matrix[kept]
     return Source(
@@ -104,6 +108,10 @@ def from_text(name: str, coordinates: str | None, settings: Settings) -> Source:
         coordinates_file=coordinates,
         var=var,
     )
+
+
+def _texts(values: Floats) -> list[str]:
+    return [np.format_float_positional(value, trim="-") for value in values.ravel()]
 
 
 def _without_numbered_header(table: Fields, shape: tuple[int, int]) -> Fields:
