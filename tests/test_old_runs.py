@@ -121,3 +121,17 @@ def test_a_folder_begun_in_format_1_goes_on_training_as_that_did(version, tmp_pa
     options = stored("comparison", version, tmp_path)[0]
     tpd.compare(FORMATS / "slices.h5ad", methods=["ot-cfm"], seeds=1, **options)
     assert {job.options.one_network for job in jobs} == {version == 1}
+
+
+def test_the_papers_preset_of_format_1_opens_though_it_left_out_its_zeros():
+    found = tpd.load(FORMATS / "format-1-paper").trajectories(0, at=0.25).obsm["spatial"][:5]
+    wanted = json.loads((FORMATS / "format-1-paper.json").read_text())["spatial"]
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
+
+
+def test_a_run_of_format_1_keeps_its_plans_when_it_gains_its_counts(tmp_path):
+    options = stored("format", 1, tmp_path)[0]
+    options["out"] = shutil.copytree(FORMATS / "format-1-default", tmp_path / "default")
+    before = fits(options["out"])
+    assert tpd.fit(FORMATS / "slices.h5ad", **options).predict(0.25, counts=True).n_vars > 0
+    assert fits(options["out"]) == before

@@ -62,9 +62,12 @@ def begin_coupling(
         "growth": settings.growth and _GROWTH_ESTIMATE,
     }
     options |= {"samples": "weighed"} if settings.growth and settings.sample_key else {}
-    options |= {"eta": "from the signal"} if from_signal else {}
     options |= {"bend": "taken out"} if (bent := takes_bend_out(settings, prepared)) else {}
     stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
+    # Plans that were solved before η came from the signal are kept.
+    if from_signal and not (place.recipe.one_network and stage.finished):
+        options |= {"eta": "from the signal"}
+        stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
     stage = stage if stage.finished else kept_plans(place.root, settings, aligned) or stage
     if stage.finished:
         return Coupling(stage, stage.summary["weights"], {})

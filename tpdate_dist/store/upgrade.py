@@ -22,7 +22,7 @@ Reader = Callable[[str], Any]
 
 # The arrays that never have a chunk of only zeros.
 _NEVER_ZERO = re.compile(
-    r"\d+|states|rows|cols|mass|growth|mean|components|losses|network\..*|.*\.(knots|centre|spread)"
+    r"\d+|states|rows|cols|mass|growth|mean|components|losses|network\..*|.*\.(knots|spread)"
 )
 
 
