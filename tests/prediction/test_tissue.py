@@ -176,3 +176,50 @@ def test_tiny_slices_of_equal_cells_give_finite_cells(quick_fit, sizes, axis):
     found = model.predict([1e-12, 0.3, 1 - 1e-12], velocity=True)
     assert all(np.isfinite(values).all() for values in found.obsm.values())
     assert found.n_obs == sizes[0] + round(0.7 * sizes[0] + 0.3 * sizes[1]) + sizes[1]
+
+
+@pytest.mark.parametrize("deeper", [1, 2])
+def test_a_batch_that_only_the_counts_show_is_taken_out(quick_fit, deeper):
+    """The features are normalised, so they do not see how deeply a section was sequenced."""
+    rng = np.random.default_rng(0)
+    slices = [section(rng, rng.random((300, 2)), np.arange(300) % 3, own) for own in (1, deeper)]
+    for own in slices:
+        own.obsm["corrected"] = rng.normal(np.eye(3)[np.arange(300) % 3], 0.1)
+    cells = quick_fit(slices, features="corrected", **FIT).predict(0.5, counts=True)
+    totals = cells.to_df().sum(axis=1).groupby(cells.obs["source_time"]).mean()
+    assert_allclose(totals, 180 * deeper**0.5, rtol=0.03)
+    if deeper == 1:
+        own = cells[cells.obs["source_time"] == 0]
+        assert_array_equal(own.X, slices[0][own.obs["source_cell"]].X)
+
+
+def test_copies_of_a_grown_cell_lie_apart(quick_fit):
+    rng = np.random.default_rng(0)
+    slices = [section(rng, rng.random((150, 2)), np.arange(150) % 3) for _ in range(2)]
+    model = quick_fit(slices, growth=True, total_mass={0: 1, 1: 6}, **FIT | {"axis": "time"})
+    for time in (0.3, 0.95):
+        positions = model.predict(time).obsm["spatial"]
+        assert len(np.unique(positions, axis=0)) == len(positions) == round(150 * 6**time)
+
+
+def test_a_label_named_like_our_columns_is_kept(quick_fit):
+    rng = np.random.default_rng(0)
+    slices = [section(rng, rng.random((30, 2)), np.arange(30) % 3) for _ in range(2)]
+    for own in slices:
+        own.obs["mass"] = own.obs["source_cell"] = own.obs["kind"]
+    keys = {"label_key": ["kind", "mass", "source_cell"]}
+    obs = quick_fit(slices, growth=True, **FIT | keys).predict(0.5).obs
+    assert list(obs["mass_input"]) == list(obs["source_cell_input"]) == list(obs["kind"])
+
+
+def test_a_z_that_only_tells_the_depth_changes_no_copys_score(quick_fit):
+    rng, scores = np.random.default_rng(0), []
+    flat = [section(rng, s, (3 * s[:, 0]).astype(int)) for s in rng.random((3, 200, 2))]
+    raised = [own.copy() for own in flat]
+    for own, z in zip(raised, (0, 0.2, 0.8), strict=True):
+        own.obsm["spatial"] = np.column_stack([own.obsm["spatial"], np.full(200, z)])
+    for slices in (flat, raised):
+        model = quick_fit(slices, hold_out=0.5, scale="none", **FIT | {"times": [0, 0.5, 1]})
+        found = model.evaluate(methods=["copy-earlier", "copy-later"], metrics=["spatial_w2"])
+        scores.append(found["spatial_w2"])
+    assert_allclose(*scores, rtol=1e-4)

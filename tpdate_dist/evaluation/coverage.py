@@ -1,8 +1,9 @@
-"""Which cells a score compares, where sections overlap in part or have several samples."""
+"""Which cells a score compares, and where: under partial overlap, with samples, or with a z."""
 
 import numpy as np
 
 from tpdate_dist.alignment.overlap import shared_cells
+from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.data.slices import Slice
 from tpdate_dist.evaluation.candidates import Candidate
 from tpdate_dist.interface.errors import warn
@@ -50,6 +51,20 @@ def in_common_tissue(
         return Candidate(guess.states[np.concatenate(masks)], [c for c in origins if len(c.rows)])
 
     return every[covered], {method: cropped(guess) for method, guess in guesses.items()}
+
+
+def at_true_depth(run: Run, held_out: Slice, truth: Floats, guess: Candidate) -> Candidate:
+    """The guess at the truth's depth, if that is a coordinate. Or a copy would lose by it alone."""
+    spatial, pair = run.slices.modalities["spatial"], locate(run.slices, held_out.time).pair
+    if run.slices.n_spatial == 2:
+        return guess
+    ends = (truth, run.states(pair), run.states(pair + 1))
+    if (axis := depth_axis(own[:, spatial] for own in ends)) is None:
+        return guess
+    states, z = guess.states.copy(), spatial.start + axis
+    for own in np.split(states, np.cumsum([len(cells.rows) for cells in guess.origins])[:-1]):
+        own[:, z] += truth[:, z].mean() - own[:, z].mean()
+    return Candidate(states, guess.origins)
 
 
 def equal_samples(held_out: Slice, rows: Ints) -> Ints:

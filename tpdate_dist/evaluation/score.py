@@ -12,7 +12,7 @@ import pandas as pd
 
 from tpdate_dist.data.slices import Slice, Slices
 from tpdate_dist.evaluation.candidates import Candidate, candidate, true_states
-from tpdate_dist.evaluation.coverage import equal_samples, in_common_tissue
+from tpdate_dist.evaluation.coverage import at_true_depth, equal_samples, in_common_tissue
 from tpdate_dist.evaluation.expression import HeldOutExpression
 from tpdate_dist.evaluation.names import AGREEMENT, BASELINES
 from tpdate_dist.interface.errors import InputError, Option, warn
@@ -51,6 +51,7 @@ class Case:
     @classmethod
     def of(cls, run: Run, held_out: Slice, truth: Floats, guesses: dict[str, Candidate]) -> Self:
         rows, guesses = in_common_tissue(run, held_out, truth, guesses)
+        guesses = {name: at_true_depth(run, held_out, truth, own) for name, own in guesses.items()}
         return cls(held_out, truth, guesses, equal_samples(held_out, rows))
 
 

@@ -5,7 +5,7 @@ from tpdate_dist.runs.run import Run
 from tpdate_dist.store.run_folder import Stage, fingerprint
 
 # In the fingerprint of every stored score. Raise it when slices are drawn or scored differently.
-SCORING = 4
+SCORING = 5
 
 
 def scores_stage(run: Run, guess: str | None = None) -> Stage:

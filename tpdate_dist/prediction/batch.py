@@ -8,7 +8,7 @@ from tpdate_dist.numerics.arrays import Floats, Ints
 from tpdate_dist.numerics.groups import draw
 from tpdate_dist.prediction.moment import Moment
 from tpdate_dist.runs.run import Run
-from tpdate_dist.synthesis.batch import Batch, gene_levels
+from tpdate_dist.synthesis.batch import Batch, gene_levels, genes_differ
 from tpdate_dist.synthesis.counts import Level, Rates, unlogged
 
 # The batch is found from this many cells of each section. They give the mean of a gene with one
@@ -24,7 +24,7 @@ def rates_of(measured: Measured) -> Rates:
 def feature_change(run: Run, pair: int, side: int, features: Floats) -> Floats:
     """What the `features` of the pair's earlier (0) or later (1) section gain in the other."""
     batch, _, samples = run.kept_in_memory(_matched, pair)
-    if batch is None:
+    if not batch.offset.any():
         return np.zeros_like(features)
     if min(own.min() for own in samples) < 0:
         return batch.change(features, later=bool(side))
@@ -36,14 +36,17 @@ def feature_change(run: Run, pair: int, side: int, features: Floats) -> Floats:
 
 def level(run: Run, moment: Moment, index: int, kind: str) -> Level | None:
     """How the genes of fitted slice `index` change to be at the moment's level, if they do."""
-    if run.settings.axis != "depth" or run.kept_in_memory(_matched, moment.pair)[0] is None:
+    if run.settings.axis != "depth":
         return None
     means, errors, expected = run.kept_in_memory(_gene_means, moment.pair)
+    batch = run.kept_in_memory(_matched, moment.pair)[0]
+    if not (batch.offset.any() or genes_differ(means, errors)):
+        return None
     gains = gene_levels(means, errors, moment.fraction, amounts=kind != "scaled")
     return Level(*(both[index - moment.pair] for both in (means, gains, expected)))
 
 
-def _matched(run: Run, pair: int) -> tuple[Batch | None, list[Ints], list[Floats]]:
+def _matched(run: Run, pair: int) -> tuple[Batch, list[Ints], list[Floats]]:
     """The batch, with the rows and the features of the cells from which it was found."""
     rows: list[Ints] = [
         np.flatnonzero(own)[draw(int(own.sum()), _CELLS, 0)] for own in run.shared(pair)
@@ -56,7 +59,6 @@ def _matched(run: Run, pair: int) -> tuple[Batch | None, list[Ints], list[Floats
 def _gene_means(run: Run, pair: int) -> Floats:
     """Over the matched cells: each gene's mean, its squared error, and its mean by regression."""
     batch, rows, samples = run.kept_in_memory(_matched, pair)
-    assert batch is not None
     assert run.measured is not None
     rates, found = rates_of(run.measured), []
     for side, weights in enumerate(batch.weights):

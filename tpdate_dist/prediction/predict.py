@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -197,25 +198,24 @@ def _obs(
     labels = {k: v.remove_unused_categories() for k, v in carried_labels(slices, chosen).items()}
     if run.settings.sample_key:
         labels[run.settings.sample_key] = carried_samples(slices, chosen)
-    obs = pd.DataFrame(labels, index=pd.RangeIndex(sum(counts)))
-    obs[slices.time_key] = np.repeat([part.moment.time for part in parts], counts)
-    obs["source_cell"] = np.concatenate([names[cells.index][cells.rows] for cells in chosen])
-    obs["source_time"] = np.repeat([slices.fitted[cells.index].time for cells in chosen], counts)
+    own: dict[str, Any] = {
+        slices.time_key: np.repeat([part.moment.time for part in parts], counts),
+        "source_cell": np.concatenate([names[cells.index][cells.rows] for cells in chosen]),
+        "source_time": np.repeat([slices.fitted[cells.index].time for cells in chosen], counts),
+    }
     if run.measured and "uncertainty" not in labels:
-        obs["uncertainty"] = np.concatenate([uncertainty(run, p.moment, p.states) for p in parts])
+        own["uncertainty"] = np.concatenate([uncertainty(run, p.moment, p.states) for p in parts])
     if run.settings.overlap == "partial":
-        if "shared" in labels:
-            obs["shared_input"] = labels["shared"]
         shared = [motion.in_shared_tissue(run, part.moment, part.cells) for part in parts]
-        obs["shared"] = np.concatenate(shared)
+        own["shared"] = np.concatenate(shared)
     if grid is not None:
-        for key, column in zip(spots.GRID, grid.T, strict=True):
-            if key in labels:
-                obs[f"{key}_input"] = labels[key]
-            obs[key] = column
-    own = {*obs, "mass", "trajectory"}
+        own |= dict(zip(spots.GRID, grid.T, strict=True))
+    # An input's column gives way to ours. Callers add `mass` and `trajectory`.
+    taken = {*own, *["mass"] * run.settings.growth}
+    obs = pd.DataFrame({key + "_input" * (key in taken): v for key, v in labels.items()} | own)
     for key in (key for key in keys if key not in labels):
-        obs[f"{key}_input" if key in own else key] = carried_column(run, key, chosen)
+        clashes = key in {*own, "mass", "trajectory"}
+        obs[key + "_input" * clashes] = carried_column(run, key, chosen)
     # Source names can repeat, so a row is named by its time and its number at that time.
     times = obs[slices.time_key]
     return obs.set_axis(list(times.astype(str) + "_" + obs.groupby(times).cumcount().astype(str)))

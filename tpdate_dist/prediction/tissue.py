@@ -18,7 +18,7 @@ from tpdate_dist.prediction.selection import Cells, part_of, select
 from tpdate_dist.runs.run import Run
 from tpdate_dist.runs.samples import sample_codes
 from tpdate_dist.synthesis.lattice import fill
-from tpdate_dist.synthesis.repeats import likeness, without_repeats
+from tpdate_dist.synthesis.repeats import distinct_places, likeness, without_repeats
 from tpdate_dist.synthesis.texture import arrange, wanted_pattern
 from tpdate_dist.synthesis.turns import copies
 
@@ -82,7 +82,7 @@ def draw(
         rows = fill(places / pitch, positions / pitch, wanted, pool.thresholds)
     else:
         rows = np.repeat(pool.order, copies(expected, pool.thresholds, groups)[pool.order])
-        places = positions[without_repeats(rows, allowed, positions, np.zeros_like(groups))]
+        places = distinct_places(rows, positions)
     rows = without_repeats(rows, allowed, likeness(x, positions), groups)
 
     # 5. Neighbours swap places until they are as alike as in the measured slices.

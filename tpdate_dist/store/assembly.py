@@ -35,8 +35,7 @@ class Assembly:
             for key in first.columns
         }
         self._categories = {
-            key: list(dict.fromkeys(name for piece in pieces for name in piece.categories[key]))
-            for key in first.categories
+            key: _joined([piece.categories[key] for piece in pieces]) for key in first.categories
         }
 
     def lay_out(self, group: Any) -> None:
@@ -86,3 +85,9 @@ class Assembly:
                     own = [codes[name] for name in piece.categories[key]]
                     values = np.array([*own, -1], np.int32)[values]
                 yield values
+
+
+def _joined(categories: Sequence[list[Any]]) -> list[Any]:
+    """Those that are sorted in every piece stay sorted, as in a prediction that is made whole."""
+    every = list(dict.fromkeys(name for own in categories for name in own))
+    return sorted(every) if all(own == sorted(own) for own in categories) else every

@@ -36,8 +36,8 @@ class Batch:
     weights: tuple[Floats, Floats]
 
     @classmethod
-    def between(cls, earlier: Floats, later: Floats) -> Self | None:
-        """From samples (n, k) and (m, k) of the features. None if the offset is within noise.
+    def between(cls, earlier: Floats, later: Floats) -> Self:
+        """From samples (n, k) and (m, k) of the features. An offset within noise counts as 0.
 
         Two cells are matched as far as each is among the other's nearest. A type that one section
         lacks therefore counts for nothing, and one that is rarer there counts equally in both.
@@ -52,7 +52,7 @@ class Batch:
         x, y, centre = x - a @ x, y - b @ y, (a @ earlier + b @ later) / 2
         xx, yy, xy = (x.T * a) @ x, (y.T * b) @ y, x.T @ (pairs @ y)
         if offset @ offset <= 2 * variance * (a @ a + b @ b):
-            return None
+            return cls(0 * offset, centre, np.zeros(xx.shape, np.float32), (a, b))
         # Regress the matched cells' difference y − x on their midpoint (x + y) / 2.
         ridge = _RIDGE * variance / x.shape[1] * np.eye(x.shape[1])
         slope = np.linalg.solve((xx + yy + xy + xy.T) / 4 + ridge, (yy - xx + xy - xy.T) / 2)
@@ -62,6 +62,17 @@ class Batch:
         """What the `features` of one section's cells would gain in the other section."""
         sign = -1 if later else 1
         return sign * (self.offset + (features + sign * self.offset / 2 - self.centre) @ self.slope)
+
+
+def genes_differ(means: Floats, errors: Floats) -> bool:
+    """Whether two sections' `means` differ by far more than their squared `errors` explain.
+
+    Both are (2, genes). A batch may show here alone, if the features were corrected or normalised.
+    """
+    noise = errors.sum(axis=0)
+    ratios = np.square(means[1] - means[0])[noise > 0] / noise[noise > 0]
+    # Noise alone gives the ratios a mean of 1, give or take √(2 / genes).
+    return bool(len(ratios) and ratios.mean() > 2 + 3 * np.sqrt(2 / len(ratios)))
 
 
 def gene_levels(means: Floats, errors: Floats, u: float, *, amounts: bool) -> Floats:

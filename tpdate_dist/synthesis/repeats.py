@@ -3,7 +3,7 @@
 import numpy as np
 
 from tpdate_dist.numerics.arrays import Floats, Ints
-from tpdate_dist.numerics.neighbours import nearest
+from tpdate_dist.numerics.neighbours import RING, nearest
 from tpdate_dist.synthesis.regions import in_radii
 
 # This many principal components tell domains apart, and a search in so few dimensions is fast.
@@ -40,6 +40,23 @@ def without_repeats(rows: Ints, allowed: Ints, points: Floats, groups: Ints) -> 
         own = extra[groups[rows[extra]] == group]
         found[own] = _stand_ins(points, rows[own], np.flatnonzero(unused & (groups == group)))
     return found
+
+
+def distinct_places(rows: Ints, positions: Floats) -> Floats:
+    """A place (m, d) for each of the drawn `rows` (m,) of the cells at `positions` (n, d).
+
+    A cell keeps its own, and a further copy takes the nearest that is left empty. If none is left,
+    the copy goes a part of the way to a neighbour.
+    """
+    n = len(positions)
+    taken = without_repeats(rows, np.ones(n, int), positions, np.zeros(n, int))
+    places = positions[taken]
+    if len(extra := np.setdiff1d(range(len(rows)), np.unique(taken, return_index=True)[1])):
+        rng, near = np.random.default_rng(0), nearest(positions, places[extra], RING + 1)
+        towards = near[np.arange(len(extra)), rng.integers(1, near.shape[1], len(extra))]
+        way = rng.uniform(0.2, 0.8, (len(extra), 1))
+        places[extra] += way * (positions[towards] - places[extra])
+    return places
 
 
 def _stand_ins(points: Floats, wanted: Ints, free: Ints) -> Ints:
