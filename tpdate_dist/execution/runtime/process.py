@@ -2,10 +2,13 @@
 
 import logging
 import os
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 import psutil
+
+_END_SECONDS = 10
 
 
 @contextmanager
@@ -44,7 +47,18 @@ def add_descendants(processes: list[psutil.Process]) -> None:
 
 
 def kill_with_descendants(processes: list[psutil.Process]) -> None:
+    """Return once they have ended, which on a busy machine takes a moment."""
     add_descendants(processes)
     for process in processes:
         with suppress(psutil.NoSuchProcess):
             process.kill()
+    deadline = time.monotonic() + _END_SECONDS
+    while any(map(_runs, processes)) and time.monotonic() < deadline:
+        time.sleep(0.01)
+
+
+def _runs(process: psutil.Process) -> bool:
+    """A zombie has ended, though `psutil.wait_procs` would wait until its parent had seen that."""
+    with suppress(psutil.NoSuchProcess):
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return False
