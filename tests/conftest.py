@@ -19,6 +19,8 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for name in FOREIGN.split():
         os.environ.pop(name, None)
+    # At Ray's low priority, its workers would starve beside the other tests.
+    os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112
     # In /tmp/ray, Rays find and overwrite each other's files. Its sockets need a short path.
     os.environ["RAY_TMPDIR"] = folder = tempfile.mkdtemp(dir="/tmp")
     config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -7,9 +7,11 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import pytest
+import ray
 
 from tests.execution.pairs import MARK, actors, assert_agree, pair_job, strike_after_checkpoint
 from tests.execution.running import OnS3, couple_pairs, pair_unit
+from tests.processes import wait_until
 from tpdate_dist.execution.engine import Engine
 from tpdate_dist.interface.errors import TpdateWarning
 from tpdate_dist.store import plans, storage
@@ -82,6 +84,7 @@ def test_requests_to_storage_grow_with_the_shards_and_no_faster(ray_cluster, s3,
         job = OnS3(**vars(local[0]) | urls, options_of_s3=fsspec.config.conf["s3"])
         before = len(log.read_text())
         engine = Engine("ray", 4, embedded=True)
+        wait_until(lambda: ray.available_resources().get("CPU") == 4)
         list(engine.run([replace(pair_unit(job, shards), call=job.couple)]))
         return re.findall(r"(GET|PUT|HEAD|DELETE|POST) /bucket(\S*)", log.read_text()[before:])
 

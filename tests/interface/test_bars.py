@@ -64,6 +64,8 @@ def test_compiling_is_shown_while_it_lasts(shown_until):
         progress(Update("couple", 0, 1))
         assert numba.njit(lambda x: x + 1)(1) == 2
         shown_until("compiling")
+        progress(Update("couple", 0.25, 1))
+        shown_until("25%")  # This drawing has taken note that the compiling is over.
         progress(Update("couple", 0.5, 1))
         assert "compiling" not in shown_until("50%").splitlines()[-1]
 

@@ -23,6 +23,11 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 NODES = {"first": "192.0.2.1", "second": "192.0.2.2"}  # Reserved for examples.
 PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
+# The command waits while the file `hold` is there, or a short job could end before it is scraped.
+HELD = """#!/bin/sh
+while [ -e {home}/hold ]; do sleep 0.2; done
+exec {bin}/tpdate "$@"
+"""
 UNSHARE = "unshare --net --mount --ipc --uts --pid --fork --kill-child --mount-proc"
 DAEMONS = {"munged", "slurmctld", "slurmscriptd", "slurmd"}
 CONFIGURATION = """
@@ -130,6 +135,8 @@ def slurm():
             (home / folder).mkdir()
         (home / "bin/ray").touch(0o700)
         (home / "bin/ray").write_text(RAY)
+        (home / "bin/tpdate").touch(0o700)
+        (home / "bin/tpdate").write_text(HELD.format(home=home, bin=Path(sys.executable).parent))
         (home / "slurm.conf").write_text(CONFIGURATION.format(home=home))
         (home / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
         (home / "job.yaml").write_text(JOB)
@@ -158,6 +165,7 @@ def slurm():
 
 def test_a_job_file_runs_on_two_nodes_that_prometheus_finds(slurm):
     home = slurm.home
+    (home / "hold").touch()
     job = slurm.submit("--nodes=2 --mem=4G", "run job.yaml")
 
     # The shipped settings and the links that they ask for, without the targets of other engines.
@@ -170,6 +178,7 @@ def test_a_job_file_runs_on_two_nodes_that_prometheus_finds(slurm):
     server = """echo $$; exec prometheus --config.file=prometheus.yml --log.level=error \
         --storage.tsdb.path=local/metrics --web.listen-address=127.0.0.1:9090"""
     with ExitStack() as stack:
+        stack.callback((home / "hold").unlink)
         command = slurm.on_first_node("sh", "-c", server)
         pid = start(stack, command, env=slurm.env, stdout=subprocess.PIPE).stdout.readline()
         query = ["promtool", "query", "instant", "-o", "json", "http://127.0.0.1:9090"]

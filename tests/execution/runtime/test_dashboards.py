@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,8 @@ import yaml
 
 import tpdate_dist as tpd
 from tests.execution.running import widen_everything
-from tests.processes import free_port
+from tests.processes import free_port, wait_until
+from tpdate_dist.pipeline import couple
 
 DASHBOARDS = Path(__file__).parents[3] / "dashboards"
 
@@ -70,6 +72,24 @@ def test_every_panel_shows_the_fit(ask, tmp_path, monkeypatch):
     data = tpd.simulate("tissue", cells=1500)
     options = {"features": "X", "hold_out": [0.5], "align": "none", "lam": 0, "steps": 1000}
     options["batch_size"] = 1024  # Two workers train, for longer than Ray takes to export a gauge.
+    scraped = tmp_path / "scraped"
+
+    class Held(couple.PairJob):
+        """A small solve could end, and its actors with it, before their gauges were exported."""
+
+        def save(self, start):
+            super().save(start)
+            wait_until(scraped.exists)
+
+    def watch():
+        query = "count by (shard) (last_over_time(ray_tpdate_shard_edges[5m]))"
+        try:
+            wait_until(lambda: len(ask("query", query=query)["result"]) > 1)
+        finally:
+            scraped.touch()
+
+    monkeypatch.setattr(couple, "PairJob", Held)
+    threading.Thread(target=watch, daemon=True).start()
     tpd.fit(data, out=tmp_path / "run", engine="ray", workers=2, tracking_uri="none", **options)
 
     dashboard = json.loads((DASHBOARDS / "grafana.json").read_text())

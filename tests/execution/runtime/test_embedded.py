@@ -27,6 +27,7 @@ import ray
 from tpdate_dist.execution.engine import open_engine
 from tests.execution.running import call_each, train_flow
 from tpdate_dist.interface.settings import Settings
+from tpdate_dist.units import slot
 
 held = []
 
@@ -34,7 +35,9 @@ def hold(update):
     if update.done >= 0.2 * update.total and not held:
         held.append(True)
         print(os.getpid(), flush=True)
-        time.sleep(5)
+        while True:
+            slot().check()
+            time.sleep(0.05)
 
 def state():
     return {**os.environ, "SIGTERM": str(signal.getsignal(signal.SIGTERM))}

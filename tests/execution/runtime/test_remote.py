@@ -100,6 +100,29 @@ with open_engine(Settings(address=address, workers=2, lagrangian="own:Own"), 10)
 print(json.dumps(seen))
 """
 
+# The command, whose workers wait after their first section until the file `gate` is there. It keeps
+# its pieces until its input is closed.
+HELD = """
+import os, sys, time
+from tpdate_dist.cli import main
+from tpdate_dist.prediction.sections import Sections
+gate, *words = sys.argv[1:]
+end = Sections._end
+
+def compute(self, numbers, *_):
+    Sections._compute(self, numbers[:1])  # A worker's class has not been changed.
+    while not os.path.exists(gate):
+        time.sleep(0.05)
+    return Sections._compute(self, numbers)
+
+def end_later(self, cells):
+    sys.stdin.read()
+    return end(self, cells)
+
+Sections._compute, Sections._end = compute, end_later
+sys.exit(main(words))
+"""
+
 
 @dataclass
 class Nodes:
@@ -256,25 +279,32 @@ def test_a_volume_outlives_a_node_and_resumes_after_its_driver(nodes, fit_tissue
     nodes.ask("restore")
     model, out = fit_tissue(out=tmp_path / "run"), tmp_path / "volume.zarr"
     words = ["volume", model.path, "--step", "0.01", "--out", out, "--address", nodes.address]
-    command = [sys.executable, "-m", "tpdate_dist", *words]
+    gate = tmp_path / "gate"
+
+    def start(gate, **pipes):
+        command = [sys.executable, "-c", HELD, gate, *words]
+        return subprocess.Popen(command, env=for_driver(nodes.env), **pipes)
 
     def pieces():
         return {file: file.stat().st_mtime_ns for file in tmp_path.glob("*.partial/*/*.json")}
 
-    with subprocess.Popen(command, env=for_driver(nodes.env), stderr=subprocess.PIPE) as driver:
-        # Each node has a half of the sections.
-        wait_until(lambda: {"0.json", "51.json"} <= {file.name for file in pieces()})
-        if victim == "node":
-            nodes.ask("remove")
-            assert b"A worker died" in driver.stderr.read()
-            assert driver.wait() == 0
-        else:
+    with start(gate, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE) as driver:
+        try:
+            # Each node has a half of the sections.
+            wait_until(lambda: {"0.json", "51.json"} <= {file.name for file in pieces()})
+            if victim == "node":
+                nodes.ask("remove")
+                gate.touch()
+                assert b"A worker died" in driver.stderr.read()
+                assert driver.wait() == 0
+        finally:
             driver.kill()
     if victim == "driver":
         kept = pieces()
         assert not out.exists()
-        with subprocess.Popen(command, env=for_driver(nodes.env)) as driver:
-            wait_until(lambda: len(pieces()) > len(kept) + 10)
+        with start(gate=tmp_path, stdin=subprocess.PIPE) as driver:
+            wait_until(lambda: out.exists() or driver.poll() is not None)
+            assert len(pieces()) == 101
             assert kept.items() <= pieces().items()
         assert driver.returncode == 0
     here = model.volume(0.01, tmp_path / "here.zarr")
