@@ -52,6 +52,17 @@ def test_where_memory_holds_one_pair_it_gets_the_cpus():
     assert pairs[0].memory(widths[0], Room(1, ray=True)) <= 12e9
 
 
+@pytest.mark.parametrize("count", [3, 39])
+def test_more_cpus_never_couple_slower_where_memory_is_short(count):
+    def seconds(cpus):
+        own, room = pair(90_000), Room(cpus, 1e9)
+        (width,) = set(planner.shards([own] * count, room))
+        at_once = min(cpus // width, room.memory // own.memory(width, room))
+        return -(-count // at_once) * own.seconds(width, room)
+
+    assert all(later <= earlier for earlier, later in pairwise(map(seconds, CPUS)))
+
+
 @pytest.mark.parametrize("cells", [5000, 90_000, 900_000])
 @pytest.mark.parametrize("count", [1, 3])
 def test_more_cpus_never_plan_a_slower_fit(cells, count):

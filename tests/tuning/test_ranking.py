@@ -39,6 +39,12 @@ def test_collapse_is_not_rewarded():
     assert "eta is the largest of the grid" in text
 
 
+def test_a_fold_of_the_short_probe_does_not_count_once_the_full_training_has_none():
+    mended = outcome(1, 4.0)
+    mended.reports.insert(0, mended.reports[0] | {"probe": True, "warnings": [COLLAPSE]})
+    assert ranked(mended, outcome(2, 6.0)).table["eta"].tolist() == [1, 2]
+
+
 def test_a_setting_that_folds_the_tissue_is_never_picked():
     folded = outcome(1, 4.0)
     folded.reports[0]["warnings"].append(f"It folds, {COLLAPSE}.")

@@ -85,22 +85,33 @@ class Pair:
 
 def shards(pairs: Sequence[Pair], room: Room) -> list[int]:
     """The number of shards of each pair. The slowest gets more while that ends the stage sooner."""
-    best = [1] * len(pairs)
+    tried = [[1] * len(pairs)]
     if not pairs:
-        return best
+        return []
     # Where memory holds only some of the pairs at once, those can have all the CPUs.
     waves = math.ceil(len(pairs) / room.holds(len(pairs), max(p.memory(1, room) for p in pairs)))
+
+    def memory(widths: list[int]) -> list[float]:
+        return [pair.memory(n, room) for pair, n in zip(pairs, widths, strict=True)]
+
+    def seconds(widths: list[int]) -> list[float]:
+        return [pair.seconds(n, room) for pair, n in zip(pairs, widths, strict=True)]
+
+    def duration(widths: list[int]) -> float:
+        """Wider pairs take more memory, so fewer of them may fit side by side."""
+        at_once = room.holds(room.cpus // max(widths), max(memory(widths)))
+        return max(seconds(widths)) * (1 if waves == 1 else math.ceil(len(pairs) / at_once))
+
     while True:
-        seconds = [pair.seconds(n, room) for pair, n in zip(pairs, best, strict=True)]
-        widths, end = list(best), max(seconds)
-        for k in (k for k, own in enumerate(seconds) if own == end):
-            wider = range(best[k] + 1, room.cpus + 1)
+        widths, times = list(tried[-1]), seconds(tried[-1])
+        end = max(times)
+        for k in (k for k, own in enumerate(times) if own == end):
+            wider = range(widths[k] + 1, room.cpus + 1)
             widths[k] = next((n for n in wider if pairs[k].seconds(n, room) < end), 0)
-        if not all(widths) or sum(widths) > waves * room.cpus:
-            return best
-        if sum(p.memory(n, room) for p, n in zip(pairs, widths, strict=True)) > waves * room.memory:
-            return best
-        best = widths
+        fits = sum(widths) <= waves * room.cpus and sum(memory(widths)) <= waves * room.memory
+        if not (all(widths) and fits):
+            return min(tried, key=duration)
+        tried.append(widths)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from ray.tune.search import Searcher
 
 from tpdate_dist.execution import ray_internals
 from tpdate_dist.execution.runtime.process import environment, silenced
+from tpdate_dist.execution.runtime.tasks import grantable
 from tpdate_dist.interface.errors import Option
 
 _RESTARTS = 2
@@ -54,12 +55,13 @@ def run_trials(
     workers: int,
     cpus: int = 1,
     gpu: bool = False,
+    memory: float = 0,
     check_nodes: Callable[[], None] = lambda: None,
 ) -> None:
     """Run `work`, which yields JSON-able reports, for up to `workers` trials at a time.
 
-    Each has so many `cpus` of one node. Waiting trials make an autoscaler add nodes, so
-    `check_nodes` is called before each report is accepted.
+    Each has so many `cpus` and bytes of `memory` on one node. Waiting trials make an autoscaler
+    add nodes, so `check_nodes` is called before each report is accepted.
     """
 
     def trial(config: dict[str, Any]) -> None:
@@ -67,6 +69,7 @@ def run_trials(
             # As text, because Tune flattens nested results.
             tune.report({"report": json.dumps(report)})
 
+    needs = {"cpu": cpus, "gpu": int(gpu), "memory": grantable(memory)}
     searcher = _Searcher(supervisor)
     scheduler = _Scheduler(searcher, check_nodes)
     try:
@@ -79,7 +82,7 @@ def run_trials(
         ):
             warnings.filterwarnings("ignore", module=r"ray\.")
             tune.Tuner(
-                tune.with_resources(trial, {"cpu": cpus, "gpu": int(gpu)}),
+                tune.with_resources(trial, needs),
                 tune_config=tune.TuneConfig(
                     search_alg=searcher,
                     scheduler=scheduler,

@@ -118,15 +118,21 @@ class Recorder:
         self._write(self.client.get_run(self.open[key]), [], params, tags)
 
     def log(
-        self, key: str, part: str, metrics: list[Any], params: dict[str, Any], files: dict[str, str]
+        self,
+        key: str,
+        part: str,
+        version: str,
+        metrics: list[Any],
+        params: dict[str, Any],
+        files: dict[str, str],
     ) -> None:
         run, mark = self.client.get_run(self.open[key]), f"tpdate.logged.{part}"
-        if mark in run.data.tags:
+        if run.data.tags.get(mark) == version:
             return
         for name, content in files.items():
             self._keep(run.info.run_id, name, base64.b64decode(content))
         self._write(run, metrics, params, {})
-        self.client.set_tag(run.info.run_id, mark, "yes")
+        self.client.set_tag(run.info.run_id, mark, version)
 
     def end(self, key: str, status: str, tags: dict[str, Any] | None = None) -> None:
         for name, value in (tags or {}).items():

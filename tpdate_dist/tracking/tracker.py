@@ -101,12 +101,14 @@ class TrackedRun:
         *,
         params: Mapping[str, Any] | None = None,
         files: Mapping[str, bytes] | None = None,
+        version: str = "yes",
     ) -> None:
-        """Log (name, value, step) triples in a batch. A `part` that is there already is skipped."""
+        """Log (name, value, step) triples in a batch, unless the `part` has this `version` now."""
         self.tracker.send(
             "log",
             key=self.key,
             part=part,
+            version=version,
             metrics=[(name, float(value), int(step)) for name, value, step in metrics],
             params=params or {},
             files={name: base64.b64encode(data).decode() for name, data in (files or {}).items()},

@@ -60,6 +60,7 @@ def compare(data: Any, root: str, settings: Settings, design: Design) -> Compari
     found = Comparison([], [])
     with open_folder(COMPARISON, root, data, settings, _check_scorable) as folder:
         settings, inputs, place = folder.settings, folder.inputs, folder.place
+        COMPARISON.update(root, settings=settings.to_json())
         if not place.recipe.measured:
             possible = [name for name in design.metrics if name not in GENE_METRICS]
             design = replace(design, metrics=possible or design.metrics)
@@ -126,7 +127,8 @@ def _depends_on(run: Run, name: str) -> Any:
         or max(piece.cells for piece in slices.fitted + slices.held_out) > MAX_CELLS
         or slices.fitted[0].pair_ids() is not None
     )
-    return (run.aligned if seeded else run.prepared).fingerprint
+    drawn = name == "pooled" and run.settings.of_stage("predict")
+    return [(run.aligned if seeded else run.prepared).fingerprint, drawn]
 
 
 def _check_scorable(settings: Settings, inputs: Inputs) -> None:

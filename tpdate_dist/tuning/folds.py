@@ -112,7 +112,7 @@ def make_fold(place: Workplace, settings: Settings, inputs: Inputs, metrics: lis
     archived = keep_measured(place, settings, inputs, prepared) if place.recipe.measured else None
     aligned = align(place, settings, prepared)
     key = fingerprint(aligned.fingerprint, metrics, settings.of_stage("align"), SCORING)
-    key = fingerprint(key, archived and archived.fingerprint, settings.preset)
+    key = fingerprint(key, archived and archived.fingerprint, settings.preset, settings.axis)
     stage, unfitted = Stage.find(place.root, "reference", key), Stage(place.root, "unfitted", key)
     run = Run(settings, prepared, aligned, unfitted, unfitted, archived=archived)
     return Fold(run, stage if stage.finished else _write_reference(place, stage, run, metrics))

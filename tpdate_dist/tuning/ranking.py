@@ -13,7 +13,7 @@ from tpdate_dist.interface.errors import Command, Option, TpdateError, spelled
 from tpdate_dist.metrics.interval import CONFIDENCE, mean_interval
 from tpdate_dist.pipeline.folding import COLLAPSE
 from tpdate_dist.tuning.options import SweepOptions
-from tpdate_dist.tuning.trial import Outcome, mean_score, records_of
+from tpdate_dist.tuning.trial import Outcome, counted, mean_score, records_of
 
 _ABOVE_ANY_SCORE = 1e12
 _ENDS = ("discrepancy_low", "discrepancy_high")
@@ -107,7 +107,7 @@ def _row(group: Sequence[Outcome], options: SweepOptions) -> dict[str, Any]:
     scores = _means(_finished(group), options.metrics)
     seeds = list(_by_seed(group, options.objective).values())
     remarks = [outcome.error for outcome in group if outcome.error]
-    remarks += [text for o in group for report in o.reports for text in report["warnings"]]
+    remarks += [text for o in group for own in counted(o.reports) for text in own["warnings"]]
     return {
         "eta": group[0].trial.eta,
         "lam": group[0].trial.lam,

@@ -42,9 +42,9 @@ class SweepRecords:
         child.end("FAILED" if outcome.status == "failed" else "FINISHED", tags)
 
     def conclude(self, figures: Mapping[str, float], files: Mapping[str, bytes]) -> None:
-        part = sha256(b"".join(files.values())).hexdigest()[:16]
+        version = sha256(b"".join(files.values())).hexdigest()[:16]
         metrics = [(name, value, 0) for name, value in figures.items()]
-        self._parent.log(f"table-{part}", metrics, files=files)
+        self._parent.log("table", metrics, files=files, version=version)
 
     def _key(self, trial: Trial) -> str:
         return fingerprint(self._folder, self._study.key(trial))

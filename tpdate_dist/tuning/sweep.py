@@ -93,7 +93,8 @@ def _run_on_tune(engine: Engine, study: Study, ledger: Ledger, *, gpu: bool) -> 
     width = planner.trial_width(ledger.left(), pair, len(slices.fitted) - 1, engine.room())
     work = partial(study.run, engine=Engine("local", width), device="cuda" if gpu else "cpu")
     at_once = max(engine.workers // width, 1)
-    run_trials(work, ledger, workers=at_once, cpus=width, gpu=gpu, check_nodes=engine.check_nodes)
+    needs: Any = {"cpus": width, "gpu": gpu, "memory": pair.memory(width, planner.Room(width))}
+    run_trials(work, ledger, workers=at_once, check_nodes=engine.check_nodes, **needs)
 
 
 def _publish(

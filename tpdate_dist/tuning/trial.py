@@ -115,10 +115,13 @@ class Study:
         }
 
 
+def counted(reports: Sequence[Report]) -> Sequence[Report]:
+    """Those of the full trainings, or that of the probe while there are no others."""
+    return [report for report in reports if not report["probe"]] or reports
+
+
 def records_of(reports: Sequence[Report]) -> list[Record]:
-    """The scores of the full trainings, or of the probe while there are no others."""
-    counted = [report for report in reports if not report["probe"]] or reports
-    return [record for report in counted for record in report["scores"]]
+    return [record for report in counted(reports) for record in report["scores"]]
 
 
 def mean_score(records: Sequence[Record], metric: str) -> float:

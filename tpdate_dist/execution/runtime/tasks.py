@@ -100,7 +100,7 @@ class Tasks:
             if group is None:
                 # Without the strategy, a Tune trial's tasks are confined to its placement group.
                 options = {"num_cpus": 1, "scheduling_strategy": "DEFAULT"}
-                options |= {"memory": _memory(unit.memory), "num_gpus": int(unit.kind == "gpu")}
+                options |= {"memory": grantable(unit.memory), "num_gpus": int(unit.kind == "gpu")}
                 nodes = set()
             else:
                 # The group holds the CPUs, on which the unit's actors and their tasks take turns.
@@ -160,7 +160,7 @@ class Tasks:
             if self._started or time.monotonic() < self._next_note:
                 return
             self._next_note = time.monotonic() + _POLL_SECONDS
-            if not (awaited := capacity.lacking(_memory(unit.memory), unit.kind == "gpu")):
+            if not (awaited := capacity.lacking(grantable(unit.memory), unit.kind == "gpu")):
                 return
             self._next_note += _NOTE_SECONDS
         logger.warning("Waiting for %s. The job goes on once there is room for it.", awaited)
@@ -173,7 +173,7 @@ def _reserved(unit: Unit) -> Iterator[tuple[int, Any]]:
     width = unit.width
     while width > 1:
         parts = width if unit.kind == "actors" else 1
-        bundle = {"CPU": width // parts, "memory": _memory(unit.memory / parts)}
+        bundle = {"CPU": width // parts, "memory": grantable(unit.memory / parts)}
         group = placement_group([{name: n for name, n in bundle.items() if n}] * parts)
         try:
             if group.wait(_PATIENCE_SECONDS):
@@ -186,7 +186,7 @@ def _reserved(unit: Unit) -> Iterator[tuple[int, Any]]:
     yield 1, None
 
 
-def _memory(needed: float) -> int:
+def grantable(needed: float) -> int:
     """The bytes to ask of Ray: at most the largest node's, as more would never be granted."""
     steps = math.ceil(needed / _MEMORY_STEP)
     return min(steps * _MEMORY_STEP, capacity.largest_node("memory")) if steps else 0
