@@ -46,6 +46,24 @@ def test_entrez_ids_hold_where_a_symbol_has_changed(parts):
     assert [own[11] for own in found] == ["gene11", "renamed", "gene11"]
 
 
+@pytest.mark.parametrize("by_id", [0, 1])
+def test_entrez_ids_as_names_meet_those_in_a_numbered_inputs_column(parts, by_id):
+    ids = [str(3 * k + 2) for k in range(12)]
+    for part in parts:
+        numbered(part, range(12)).var["entrez_id"] = ids
+    parts[by_id] = numbered(parts[by_id][:, SHUFFLE].copy(), np.array(ids)[SHUFFLE])
+    parts[by_id].var["gene_symbol"] = [f"gene{k}" for k in SHUFFLE]
+    first, *others = symbols(parts)
+    assert len(first) == 12
+    assert others == [first] * 2
+
+
+def test_inputs_with_one_var_keep_all_genes_though_two_columns_share_numbers(parts):
+    for part in parts:
+        numbered(part, range(12)).var[["entrez_id", "hgnc_id"]] = 5 * np.c_[range(12), SHUFFLE]
+    assert len(symbols(parts)[0]) == 12
+
+
 @pytest.mark.parametrize("options", [{"features": "table"}, {"modalities": {"table": (1, 0)}}])
 def test_the_columns_of_a_table_are_matched_by_name(parts, states, options):
     for part in parts:

@@ -34,7 +34,8 @@ def _listed(values: Any) -> np.ndarray:
 def _by_label(run: Run, piece: Slice, wanted: Mapping[str, Any]) -> Ints:
     mask = np.ones(piece.cells, bool)
     for key, values in wanted.items():
-        labels, names = label_column(run, piece, key), list(map(label_text, _listed(values)))
+        labels = label_column(run, piece, key)
+        names = [str(v) if str(v) in labels.categories else label_text(v) for v in _listed(values)]
         if unknown := [name for name in names if name not in labels.categories]:
             raise InputError(
                 f"No cell of slice {piece.label} has {key} {unknown[0]!r}."

@@ -142,12 +142,14 @@ def _renamings(
 def _matched_by_spelling(fitted: Sequence[Source], values: Opened) -> dict[Source, Values]:
     """Match the remaining genes through any symbol or id in var, where that is unambiguous."""
     first, result = fitted[0], dict(values)
-    by_rows = _named_by_rows(values[first], [own for s, own in values.items() if s is not first])
-    namings = {source: _namings(own, by_rows=by_rows) for source, own in values.items()}
+    rest = [own for source, own in values.items() if source is not first]
+    beside = {source: rest if source is first else [values[first]] for source in values}
+    numbered = {source for source, own in values.items() if _named_by_rows(own, beside[source])}
+    namings = {s: _namings(own, by_rows=s in numbered) for s, own in values.items()}
     known, wanted = namings.pop(first), values[first].genes.index
     # An input that has both ids and symbols goes first, to link those that have only one kind.
     for source in sorted(namings, key=lambda source: -len(namings[source])):
-        own = values[source]
+        own, by_rows = values[source], bool({first, source} & numbered)
         same = set() if by_rows else set(wanted.intersection(own.genes.index))
         links = _links(known, namings[source], same)
         if len(links) <= _LEAST_GAIN * len(same):
@@ -155,8 +157,11 @@ def _matched_by_spelling(fitted: Sequence[Source], values: Opened) -> dict[Sourc
         moved = any(a != b for a, b in links.items())
         if links and by_rows:
             # A number alone matches no gene. If none has moved, it does for a gene without a name.
-            named = own.genes.index if moved else pd.concat(namings[source])
-            own = result[source] = replace(own, genes=own.genes.drop(list({*named} - {*links})))
+            lost = {*own.genes.index} - {*links}
+            if not moved:
+                agreed = {a for a, b in _pairs(known, namings[source]) if a == b}
+                lost = {*pd.concat(namings[source])} - agreed
+            own = result[source] = replace(own, genes=own.genes.drop(list(lost)))
         if moved:
             result[source], example = _renamed(own, links)
             note(
@@ -169,28 +174,34 @@ def _matched_by_spelling(fitted: Sequence[Source], values: Opened) -> dict[Sourc
     return result
 
 
-def _named_by_rows(first: Values, others: Sequence[Values]) -> bool:
-    """Whether the names of `first` are the numbers of its rows, perhaps before some were dropped.
+def _named_by_rows(values: Values, others: Sequence[Values]) -> bool:
+    """Whether an input's names are the numbers of its rows, perhaps before some were dropped.
 
-    Numbers with gaps may be Entrez ids, unless another input gives those genes other numbers.
+    Numbers with gaps may be Entrez ids. They are not if another input gives the same genes other
+    numbers, and has no column with these.
     """
-    if not _numbered(genes := first.genes.index):
+    if not _numbered(genes := values.genes.index) or _consecutive(genes):
+        return _numbered(genes)
+    ours, *theirs = (_namings(own, by_rows=True) for own in (values, *others))
+    if any(genes.isin(naming.index).mean() > 0.5 for own in theirs for naming in own):
         return False
-    known = _namings(first, by_rows=True)
-    numbered = (own for own in others if _numbered(own.genes.index))
-    links = (_links(known, _namings(own, by_rows=True), set()) for own in numbered)
-    return _consecutive(genes) or any(
-        sum(a != b for a, b in own.items()) > _LEAST_GAIN * len(own) for own in links
-    )
+    both = zip(others, theirs, strict=True)
+    links = (_links(own, ours, set()) for other, own in both if _numbered(other.genes.index))
+    return any(sum(a != b for a, b in own.items()) > _LEAST_GAIN * len(own) for own in links)
 
 
-def _links(known: Sequence[Naming], own: Sequence[Naming], same: set[str]) -> dict[str, str]:
-    """The known gene for each of our `own` that is not among the `same`, if only one fits."""
+def _pairs(known: Sequence[Naming], own: Sequence[Naming]) -> list[tuple[str, str]]:
+    """Each of our `own` genes with each known one that shares a spelling."""
     pairs: dict[tuple[str, str], None] = {}
     for theirs, ours in product(known, own):
         both = ours.index.intersection(theirs.index)
         pairs |= dict.fromkeys(zip(ours.loc[both], theirs.loc[both], strict=True))
-    links = pd.DataFrame(filter(same.isdisjoint, pairs), columns=["own", "known"])
+    return list(pairs)
+
+
+def _links(known: Sequence[Naming], own: Sequence[Naming], same: set[str]) -> dict[str, str]:
+    """The known gene for each of our `own` that is not among the `same`, if only one fits."""
+    links = pd.DataFrame(filter(same.isdisjoint, _pairs(known, own)), columns=["own", "known"])
     clear = ~(links["own"].duplicated(keep=False) | links["known"].duplicated(keep=False))
     return dict(links[clear].to_numpy())
 

@@ -141,7 +141,9 @@ def column_orders(sources: Iterable[Source], key: str) -> dict[Source, list[int]
     """Where obsm[key] is a table, the order that puts its columns as an earlier input has them."""
     orders, tables = {}, dict[Source, list[str]]()
     for source in sources:
-        names = [str(name).casefold() for name in getattr(source.obsm[key](), "columns", ())]
+        given = list(map(str, getattr(source.obsm[key](), "columns", ())))
+        names = list(map(str.casefold, given))
+        names = names if len(set(names)) == len(names) else given  # The fly's dl is not its Dl.
         first = next((other for other, own in tables.items() if {*own} & {*names}), None)
         if len(set(names)) < len(names):
             continue

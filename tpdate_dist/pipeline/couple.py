@@ -5,6 +5,8 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from tpdate_dist.coupling.options import SolverOptions
 from tpdate_dist.data.slices import Slices
 from tpdate_dist.execution import planner
@@ -18,6 +20,7 @@ from tpdate_dist.pipeline.participants import Participants
 from tpdate_dist.pipeline.user_code import identify, kept_plans
 from tpdate_dist.pipeline.workplace import Workplace
 from tpdate_dist.runs.align import states_url
+from tpdate_dist.runs.samples import cell_weights
 from tpdate_dist.runs.stages import growth_url, plan_url, read_slices, read_solves
 from tpdate_dist.store import storage
 from tpdate_dist.store.run_folder import Stage, fingerprint
@@ -61,14 +64,16 @@ def begin_coupling(
         "method": "tpdate" if settings.method in QOT_METHODS else settings.method,
         "growth": settings.growth and _GROWTH_ESTIMATE,
     }
-    options |= {"samples": "weighed"} if settings.growth and settings.sample_key else {}
+    uneven = settings.growth and any(np.ptp(cell_weights(s)) for s in slices.fitted[:-1])
+    options |= {"samples": "weighed"} if uneven else {}
     options |= {"bend": "taken out"} if (bent := takes_bend_out(settings, prepared)) else {}
     stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
     # Plans that were solved before η came from the signal are kept.
     if from_signal and not (place.recipe.one_network and stage.finished):
         options |= {"eta": "from the signal"}
         stage = Stage.find(place.root, "couple", fingerprint(aligned.fingerprint, options))
-    stage = stage if stage.finished else kept_plans(place.root, settings, aligned) or stage
+    if not (stage.finished or uneven):
+        stage = kept_plans(place.root, settings, aligned) or stage
     if stage.finished:
         return Coupling(stage, stage.summary["weights"], {})
     place.progress(Update("couple", 0, 1))

@@ -92,6 +92,7 @@ def follow(
         )
     ]
     adata = _whole(run, assemble(run, parts, contents))
+    adata.obs = adata.obs.rename(columns={"trajectory": "trajectory_input"})
     adata.obs["trajectory"] = np.tile(np.arange(len(rows)), len(moments))
     return adata
 

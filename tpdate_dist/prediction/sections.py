@@ -208,7 +208,10 @@ def check_destination(run: Run, out: str | os.PathLike[str]) -> str:
     if Path(url).name in {Path(own["input"]).name for own in read} and storage.exists(url):
         with reading(url), open_store(url) as root:
             if "uns/tpdate" not in root:
-                raise InputError(f"{out} is an input of this fit. Give another name.")
+                raise InputError(
+                    f"{out} has the name of an input of this fit, and is no prediction. Give "
+                    "another name."
+                )
     return url
 
 

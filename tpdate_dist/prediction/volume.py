@@ -54,7 +54,10 @@ def checked_scale(slices: Slices, given: float | None) -> float:
     if (axis := depth_axis(ends)) is not None:
         rise = float(ends[1][:, axis].mean() - ends[0][:, axis].mean()) / slices.scale.factor
         own = rise / (last.time - first.time)
-        if abs(rise) > ends[0][:, axis].std() / slices.scale.factor and abs(own - 1) > _SAME_SCALE:
+        if (
+            abs(rise) > np.ptp(ends[0][:, axis]) / slices.scale.factor
+            and abs(own - 1) > _SAME_SCALE
+        ):
             warn(
                 f"The sections' own coordinate {axis + 1} changes by {rise:.4g} from the first to "
                 f"the last, but z is taken from {slices.time_key!r}, which changes by "

@@ -211,11 +211,12 @@ def _stored_matrix(url: str, key: str) -> Matrix:
             raise ValueError(f"{key} does not say whether it is stored by rows or by columns")
         cells, genes = map(int, node.attrs["shape" if "shape" in node.attrs else "h5sparse_shape"])
         # zarr reads a lost chunk as zeros, and leaves out a chunk of zeros. A sparse matrix has
-        # none among its values, nor among its indices unless each row has just one entry.
+        # none among its values. Among its indices, only rows of a single entry could make one.
         for name in ["data", "indices"] if node["data"].size > max(cells, genes) else ["data"]:
-            own = node[name]
-            if hasattr(own, "nchunks") and own.size and own.nchunks_initialized < own.nchunks:
-                raise OSError(f"chunks of {key}/{name} are missing")
+            if hasattr(own := node[name], "nchunks") and own.size:
+                single = name == "indices" and own.size % own.chunks[0] == 1
+                if own.nchunks_initialized < own.nchunks - single:
+                    raise OSError(f"chunks of {key}/{name} are missing")
         if layout.startswith("csc"):
             return BandedMatrix(node, (cells, genes))
         return StoredMatrix(url, key, (cells, genes), dense=False)
