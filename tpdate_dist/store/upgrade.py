@@ -144,5 +144,8 @@ def may_be_zeros(url: str, read: Reader) -> bool:
         folder = os.path.dirname(folder)
         for file in ("run.json", "sweep.json", "compare.json"):
             if entries := read(f"{folder}/{file}"):
-                return bool(manifest(entries)["begun_in"] == 1)
+                # Only the paper's preset has centres of 0. The other folders may mix presets.
+                paper = file != "run.json" or entries.get("settings", {}).get("preset") == "paper"
+                possible = paper or not name.endswith(".centre")
+                return bool(possible and manifest(entries)["begun_in"] == 1)
     return False
