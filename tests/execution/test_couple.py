@@ -50,7 +50,7 @@ def test_a_killed_actor_costs_only_the_work_since_the_checkpoint(ray_cluster, lo
     job = elsewhere(local[0], tmp_path)
     with pytest.warns(TpdateWarning, match="worker died") as caught:
         (solve,) = couple_pairs(TWO_ACTORS, [strike_after_checkpoint(job, kill)], shards=2)
-    assert [w.category for w in caught].count(TpdateWarning) == 1
+    assert len(caught) == 1
     assert solve.objectives[0] == MARK
     assert_agree(job, solve, *local)
 
