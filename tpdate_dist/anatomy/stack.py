@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from tpdate_dist.alignment.planes import depth_axis
 from tpdate_dist.execution import planner
-from tpdate_dist.figures.framing import windows
+from tpdate_dist.figures.framing import is_outside, windows
 from tpdate_dist.interface.errors import InputError, Option, warn
 from tpdate_dist.interface.progress import Update
 from tpdate_dist.interface.wording import note
@@ -181,9 +181,7 @@ def positive(name: str, value: Any) -> float:
 def _corners(positions: Floats, spacing: float) -> Floats:
     """Around a slice's tissue, with any island of three cells or more, but not its lone strays."""
     (window,) = windows([positions])
-    beyond = np.unique(
-        positions[((positions < window[0]) | (positions > window[1])).any(1)], axis=0
-    )
+    beyond = np.unique(positions[is_outside(positions, window)], axis=0)
     reach = SPARSEST * spacing
     islands = beyond[KDTree(beyond).query(beyond, [3])[0][:, 0] < reach]
     points = np.vstack([window, islands - reach, islands + reach])

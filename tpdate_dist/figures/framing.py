@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tpdate_dist.numerics.arrays import Floats
+from tpdate_dist.numerics.arrays import Bools, Floats
 
 # A stray is among the outermost 1% along an axis, and further from the rest than a fifth of their
 # width. That keeps a tissue's sparse rim, and all of a slice of under 100 cells.
@@ -30,7 +30,11 @@ def windows(slices: Sequence[Floats]) -> Floats:
 
 
 def outside(positions: Floats, window: Floats) -> int:
-    return int(((positions < window[0]) | (positions > window[1])).any(axis=1).sum())
+    return int(is_outside(positions, window).sum())
+
+
+def is_outside(positions: Floats, window: Floats) -> Bools:
+    return np.any((positions < window[0]) | (positions > window[1]), axis=1)
 
 
 def widest_plane(positions: Floats) -> list[int]:

@@ -10,6 +10,7 @@ from pandas.api.types import union_categoricals
 
 from tpdate_dist.inputs.scan import Scan
 from tpdate_dist.interface.errors import warn
+from tpdate_dist.interface.options import label_text
 from tpdate_dist.interface.settings import without_credentials
 from tpdate_dist.interface.wording import listing
 from tpdate_dist.numerics.arrays import Bools, Floats, Ints
@@ -117,10 +118,7 @@ def as_labels(column: pd.Series) -> pd.Categorical:
     """A column as categories of text, in its own order. An empty text is a missing label."""
     labels = pd.Categorical(column).remove_unused_categories()
     # One missing value makes floats of cluster numbers, which must still match another slice's.
-    texts = [
-        str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-        for value in labels.categories
-    ]
+    texts = list(map(label_text, labels.categories))
     categories = pd.Index([text for text in dict.fromkeys(texts) if text.strip()], dtype=str)
     codes = np.append(categories.get_indexer(texts), -1)[labels.codes]
     return pd.Categorical.from_codes(codes, categories)

@@ -49,6 +49,8 @@ def checked_scale(slices: Slices, given: float | None) -> float:
         if not is_number(given) or given == 0:
             raise InputError(f"{Option('depth_scale')} is {given!r}. Give a number other than 0.")
         return float(given)
+    if slices.n_spatial == 2:
+        return 1.0
     first, last = slices.fitted[0], slices.fitted[-1]
     ends = [piece.states()[:, slices.modalities["spatial"]] for piece in (first, last)]
     if (axis := depth_axis(ends)) is not None:
